@@ -1,0 +1,160 @@
+// Package keyring holds the key versions and the service's signing keys,
+// sealed as a whole by a root key.
+package keyring
+
+import (
+	"crypto/ed25519"
+	"crypto/rand"
+	"crypto/rsa"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"kacls/internal/aead"
+	"kacls/internal/custody"
+	"kacls/internal/envelope"
+	"kacls/internal/secret"
+)
+
+// State says what a key version may do.
+type State string
+
+// The states of a key version.
+const (
+	Primary   State = "primary"   // wraps and unwraps
+	Enabled   State = "enabled"   // unwraps
+	Disabled  State = "disabled"  // does nothing until it is enabled again
+	Destroyed State = "destroyed" // has lost its key
+)
+
+// signingKeyBits is what every key service that we may migrate from accepts.
+const signingKeyBits = 2048
+
+// Version is one key-encryption key. Unless it is destroyed, it has either Key
+// or Resident.
+type Version struct {
+	ID      envelope.VersionID `json:"id"`
+	State   State              `json:"state"`
+	Created time.Time          `json:"created"`
+	// Changed is when the version entered its state.
+	Changed  time.Time    `json:"changed"`
+	Key      secret.Bytes `json:"key,omitzero"`
+	Resident custody.URI  `json:"resident,omitzero"`
+}
+
+// SigningKey is an RSA key for the tokens that the service issues.
+type SigningKey struct {
+	ID      string       `json:"id"`
+	Created time.Time    `json:"created"`
+	PKCS8   secret.Bytes `json:"pkcs8"`
+}
+
+// Ring is one revision of the keyring. Once a [Keeper] has handed it out, it
+// does not change.
+type Ring struct {
+	// ID tells this keyring from any other, across all its revisions.
+	ID       string    `json:"id"`
+	Revision uint64    `json:"revision"`
+	Versions []Version `json:"versions"` // by rising id
+	// SigningKeys are in order of age, the newest last.
+	SigningKeys []SigningKey `json:"signing_keys"`
+	// AuditSeeds are Ed25519 seeds. The last signs the audit log.
+	AuditSeeds []secret.Bytes `json:"audit_seeds"`
+}
+
+func newRing(now time.Time) (*Ring, error) {
+	signing, err := newSigningKey(now)
+	if err != nil {
+		return nil, err
+	}
+	return &Ring{
+		ID:          rand.Text(),
+		Revision:    1,
+		Versions:    []Version{{ID: 1, State: Primary, Created: now, Changed: now, Key: secret.Random(aead.KeySize)}},
+		SigningKeys: []SigningKey{signing},
+		AuditSeeds:  []secret.Bytes{secret.Random(ed25519.SeedSize)},
+	}, nil
+}
+
+func newSigningKey(now time.Time) (SigningKey, error) {
+	key, err := rsa.GenerateKey(rand.Reader, signingKeyBits)
+	if err != nil {
+		return SigningKey{}, err
+	}
+	der, err := x509.MarshalPKCS8PrivateKey(key)
+	return SigningKey{ID: rand.Text(), Created: now, PKCS8: secret.New(der)}, err
+}
+
+// Primary returns the version that wraps.
+func (r *Ring) Primary() Version {
+	// The primary is nearly always the newest.
+	for _, v := range slices.Backward(r.Versions) {
+		if v.State == Primary {
+			return v
+		}
+	}
+	return Version{}
+}
+
+// Version returns the version with the given id.
+func (r *Ring) Version(id envelope.VersionID) (Version, bool) {
+	i, ok := r.index(id)
+	if !ok {
+		return Version{}, false
+	}
+	return r.Versions[i], true
+}
+
+func (r *Ring) index(id envelope.VersionID) (int, bool) {
+	return slices.BinarySearchFunc(r.Versions, id, func(v Version, id envelope.VersionID) int {
+		return int(int64(v.ID) - int64(id))
+	})
+}
+
+// AuditSigner returns the seed of the key that signs the audit log.
+func (r *Ring) AuditSigner() secret.Bytes { return r.AuditSeeds[len(r.AuditSeeds)-1] }
+
+// AuditPublicKeys returns every key that may have signed this keyring's log.
+func (r *Ring) AuditPublicKeys() []ed25519.PublicKey {
+	keys := make([]ed25519.PublicKey, len(r.AuditSeeds))
+	for i, seed := range r.AuditSeeds {
+		keys[i] = ed25519.PublicKey(ed25519.NewKeyFromSeed(seed.Reveal())[ed25519.SeedSize:])
+	}
+	return keys
+}
+
+// check holds for every ring that is read or written.
+func (r *Ring) check() error {
+	primaries := 0
+	for i, v := range r.Versions {
+		if v.ID == 0 || i > 0 && v.ID <= r.Versions[i-1].ID {
+			return fmt.Errorf("version %d is out of order", v.ID)
+		}
+		software, resident := v.Key.Len() == aead.KeySize, v.Resident != ""
+		switch v.State {
+		case Primary:
+			primaries++
+			fallthrough
+		case Enabled, Disabled:
+			if software == resident {
+				return fmt.Errorf("version %d must have either a key or a custodian", v.ID)
+			}
+		case Destroyed:
+			if v.Key.Len() > 0 {
+				return fmt.Errorf("version %d is destroyed but has a key", v.ID)
+			}
+		default:
+			return fmt.Errorf("version %d has the unknown state %q", v.ID, v.State)
+		}
+	}
+	switch {
+	case primaries != 1:
+		return fmt.Errorf("%d versions are primary", primaries)
+	case r.ID == "", len(r.SigningKeys) == 0, len(r.AuditSeeds) == 0,
+		slices.ContainsFunc(r.AuditSeeds, func(s secret.Bytes) bool { return s.Len() != ed25519.SeedSize }):
+		return errors.New("its id or a signing key is missing")
+	}
+	return nil
+}
