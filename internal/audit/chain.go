@@ -1,0 +1,135 @@
+package audit
+
+import (
+	"bytes"
+	"crypto/ed25519"
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/base64"
+	"encoding/hex"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/go-json-experiment/json"
+)
+
+const (
+	format = 1
+
+	recordLabel = "kacls audit record 1\x00"
+	sigMember   = `,"sig":"`
+	sigEnd      = `"}`
+	// sigSuffixSize is the length of the end of a signed line, from sigMember on.
+	sigSuffixSize = len(sigMember) + (ed25519.SignatureSize+2)/3*4 + len(sigEnd)
+)
+
+// ChainID names the records of one writer between its start and its stop or
+// its first failed write.
+type ChainID string
+
+// Hash is the SHA-256 of a line without its line end.
+type Hash [sha256.Size]byte
+
+// MarshalText returns the hash in hexadecimal.
+func (h Hash) MarshalText() ([]byte, error) { return hex.AppendEncode(nil, h[:]), nil }
+
+// UnmarshalText reverses [Hash.MarshalText].
+func (h *Hash) UnmarshalText(text []byte) error {
+	if len(text) != hex.EncodedLen(len(h)) {
+		return errors.New("not a SHA-256 hash")
+	}
+	_, err := hex.Decode(h[:], text)
+	return err
+}
+
+// Link ties a record to those before it.
+type Link struct {
+	Format int     `json:"format"`
+	Chain  ChainID `json:"chain"`
+	// Seq counts from 1 within the chain.
+	Seq uint64 `json:"seq"`
+	// Prev is the hash of the line before, and zero in the first.
+	Prev Hash `json:"prev"`
+	// Follows, in a chain's first record, holds the heads of the chains written
+	// most recently. Without it, a whole chain could vanish unnoticed.
+	Follows []Head `json:"follows,omitempty"`
+}
+
+// Head is the last record that a chain had at some moment.
+type Head struct {
+	Chain ChainID   `json:"chain"`
+	Seq   uint64    `json:"seq"`
+	Time  time.Time `json:"time"`
+	Hash  Hash      `json:"hash"`
+}
+
+// HeadOf returns the head that line is, without verifying it.
+func HeadOf(line []byte) (Head, error) {
+	e, err := ParseEntry(line)
+	return Head{Chain: e.Chain, Seq: e.Seq, Time: e.Time, Hash: sha256.Sum256(line)}, err
+}
+
+// chain is the writer's position.
+type chain struct {
+	// next is the link of the record to come.
+	next Link
+}
+
+func newChain(follows []Head) *chain {
+	var id [8]byte
+	rand.Read(id[:])
+	return &chain{Link{Format: format, Chain: ChainID(hex.EncodeToString(id[:])), Seq: 1, Follows: follows}}
+}
+
+// extend turns marshalled records into lines. It signs the last, and through
+// the hashes all before it, so no answered request lacks a signature.
+func (c *chain) extend(records [][]byte, sign func(message []byte) []byte) (Batch, error) {
+	batch := Batch{Chain: c.next.Chain, FirstSeq: c.next.Seq, Lines: make([][]byte, len(records))}
+	for i, record := range records {
+		link, err := json.Marshal(&c.next)
+		if err != nil {
+			return Batch{}, err
+		}
+		// Two JSON objects become one.
+		line := slices.Concat(record[:len(record)-1], []byte(","), link[1:])
+		if i == len(records)-1 {
+			signature := sign(signedMessage(line))
+			line = append(line[:len(line)-1], sigMember...)
+			line = append(base64.StdEncoding.AppendEncode(line, signature), sigEnd...)
+		}
+		batch.Lines[i] = line
+		c.next = Link{Format: format, Chain: c.next.Chain, Seq: c.next.Seq + 1, Prev: sha256.Sum256(line)}
+	}
+	return batch, nil
+}
+
+func signedMessage(unsigned []byte) []byte {
+	digest := sha256.Sum256(unsigned)
+	return append([]byte(recordLabel), digest[:]...)
+}
+
+// Signed reports whether line ends in a signature, good or bad.
+func Signed(line []byte) bool {
+	return len(line) > sigSuffixSize && bytes.HasSuffix(line, []byte(sigEnd)) &&
+		bytes.HasPrefix(line[len(line)-sigSuffixSize:], []byte(sigMember))
+}
+
+// signature is a signed line's claim, kept without the line.
+type signature struct {
+	message, value []byte
+}
+
+// signatureOf takes a line for which [Signed] is true.
+func signatureOf(line []byte) signature {
+	cut := len(line) - sigSuffixSize
+	// A value that does not decode stays too short, and fails to verify.
+	value, _ := base64.StdEncoding.Strict().AppendDecode(nil, line[cut+len(sigMember):len(line)-len(sigEnd)])
+	return signature{message: signedMessage(slices.Concat(line[:cut], []byte("}"))), value: value}
+}
+
+func (s signature) validUnder(keys []ed25519.PublicKey) bool {
+	return slices.ContainsFunc(keys, func(key ed25519.PublicKey) bool {
+		return ed25519.Verify(key, s.message, s.value)
+	})
+}

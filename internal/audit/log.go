@@ -1,0 +1,226 @@
+package audit
+
+import (
+	"context"
+	"crypto/ed25519"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync"
+	"time"
+
+	"kacls/internal/secret"
+)
+
+const (
+	// flushDeadline is how long a request waits for its record to be durable.
+	flushDeadline = 5 * time.Second
+	// maxQueued bounds memory while the store hangs.
+	maxQueued = 4096
+	// followed is how many other chains a new chain vouches for.
+	followed = 8
+)
+
+var (
+	errDeadline = fmt.Errorf("the write took more than %v", flushDeadline)
+	errBacklog  = errors.New("too many records are waiting to be written")
+	errClosed   = errors.New("the log is closed")
+)
+
+// Batch is consecutive lines of one chain, without line ends. The last is signed.
+type Batch struct {
+	Chain    ChainID
+	FirstSeq uint64
+	Lines    [][]byte
+}
+
+// Sink is where one [Log] writes. Its methods are not called concurrently.
+type Sink interface {
+	// Append returns nil only once the batch would survive a crash. After an
+	// error the batch may or may not be stored, and its chain is never extended.
+	Append(ctx context.Context, batch Batch) error
+	// Latest returns the last durable, signed line of each of the n chains
+	// that were written most recently.
+	Latest(ctx context.Context, n int) ([][]byte, error)
+	Close() error
+}
+
+// Log appends records to a hash chain. Records that arrive during one flush
+// share the next.
+type Log struct {
+	sink   Sink
+	logger *slog.Logger
+	sign   func(message []byte) []byte
+	public []ed25519.PublicKey
+
+	mu      sync.Mutex
+	waiting *group
+	closed  bool
+
+	wake    chan struct{}
+	stopped chan struct{}
+
+	// Only the writer goroutine touches these.
+	chain   *chain
+	failing bool
+}
+
+// group is the records that share a flush.
+type group struct {
+	records [][]byte
+	timer   *time.Timer
+	once    sync.Once
+	done    chan struct{}
+	err     error
+}
+
+func (g *group) finish(err error) {
+	g.once.Do(func() {
+		g.err = err
+		close(g.done)
+	})
+}
+
+// NewLog starts a writer that signs with the Ed25519 key of seed.
+func NewLog(sink Sink, seed secret.Bytes, logger *slog.Logger) *Log {
+	key := ed25519.NewKeyFromSeed(seed.Reveal())
+	l := &Log{
+		sink:    sink,
+		logger:  logger,
+		sign:    func(message []byte) []byte { return ed25519.Sign(key, message) },
+		public:  []ed25519.PublicKey{ed25519.PublicKey(key[ed25519.SeedSize:])},
+		wake:    make(chan struct{}, 1),
+		stopped: make(chan struct{}),
+	}
+	go l.write()
+	return l
+}
+
+// Append returns nil only once r would survive a crash. It takes no context: a
+// caller who hangs up is recorded like any other.
+func (l *Log) Append(r Record) error {
+	r.Time = r.Time.UTC()
+	record, err := r.marshal()
+	if err != nil {
+		return err
+	}
+	g, err := l.enqueue(record)
+	if err != nil {
+		return err
+	}
+	<-g.done
+	return g.err
+}
+
+func (l *Log) enqueue(record []byte) (*group, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.closed {
+		return nil, errClosed
+	}
+	if l.waiting == nil {
+		g := &group{done: make(chan struct{})}
+		g.timer = time.AfterFunc(flushDeadline, func() {
+			l.mu.Lock()
+			defer l.mu.Unlock()
+			if l.waiting == g {
+				// Its callers are told of a failure, so it must not be written later.
+				l.waiting = nil
+			}
+			g.finish(errDeadline)
+		})
+		l.waiting = g
+		select {
+		case l.wake <- struct{}{}:
+		default:
+		}
+	}
+	if len(l.waiting.records) >= maxQueued {
+		return nil, errBacklog
+	}
+	l.waiting.records = append(l.waiting.records, record)
+	return l.waiting, nil
+}
+
+func (l *Log) write() {
+	defer close(l.stopped)
+	for range l.wake {
+		l.mu.Lock()
+		g := l.waiting
+		l.waiting = nil
+		l.mu.Unlock()
+		if g == nil {
+			continue
+		}
+		err := l.flush(g.records)
+		g.timer.Stop()
+		g.finish(err)
+		l.report(err)
+	}
+}
+
+func (l *Log) flush(records [][]byte) error {
+	ctx, cancel := context.WithTimeout(context.Background(), flushDeadline)
+	defer cancel()
+	if l.chain == nil {
+		follows, err := l.latestHeads(ctx)
+		if err != nil {
+			return err
+		}
+		l.chain = newChain(follows)
+	}
+	batch, err := l.chain.extend(records, l.sign)
+	if err == nil {
+		err = l.sink.Append(ctx, batch)
+	}
+	if err != nil {
+		// Nobody knows whether the batch was stored. Going on from before it
+		// could fork the chain, and from after it leave a gap.
+		l.chain = nil
+	}
+	return err
+}
+
+func (l *Log) latestHeads(ctx context.Context) ([]Head, error) {
+	lines, err := l.sink.Latest(ctx, followed)
+	if err != nil {
+		return nil, err
+	}
+	var heads []Head
+	for _, line := range lines {
+		// Vouch for nothing that we did not sign.
+		if head, err := HeadOf(line); err == nil && Signed(line) && signatureOf(line).validUnder(l.public) {
+			heads = append(heads, head)
+		}
+	}
+	return heads, nil
+}
+
+// report logs the start and the end of an outage, not each failed write.
+func (l *Log) report(err error) {
+	switch {
+	case err != nil && !l.failing:
+		l.logger.Error("the audit log cannot be written; requests are refused until it can", "error", err)
+	case err == nil && l.failing:
+		l.logger.Info("the audit log can be written again")
+	}
+	l.failing = err != nil
+}
+
+// Close writes what is waiting and closes the sink.
+func (l *Log) Close() error {
+	l.mu.Lock()
+	if l.closed {
+		l.mu.Unlock()
+		return nil
+	}
+	l.closed = true
+	close(l.wake)
+	l.mu.Unlock()
+	select {
+	case <-l.stopped:
+		return l.sink.Close()
+	case <-time.After(flushDeadline):
+		return errDeadline
+	}
+}

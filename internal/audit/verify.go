@@ -1,0 +1,266 @@
+package audit
+
+import (
+	"context"
+	"crypto/ed25519"
+	"crypto/sha256"
+	"fmt"
+	"maps"
+	"slices"
+)
+
+const (
+	// maxFindings keeps a wrecked log from filling memory with its faults.
+	maxFindings = 1000
+	// signatureWindow is how many signatures are checked through their newest.
+	signatureWindow = 512
+)
+
+// Place locates a line for a person.
+type Place struct {
+	File string `json:"file,omitzero"`
+	Line uint64 `json:"line,omitzero"`
+}
+
+func (p Place) String() string {
+	if p.Line == 0 {
+		return p.File
+	}
+	return fmt.Sprintf("%s:%d", p.File, p.Line)
+}
+
+// Line is a stored line. Text is valid until the next line is read.
+type Line struct {
+	Text  []byte
+	Place Place
+	// Torn marks a file's last line if it lacks its line end.
+	Torn bool
+}
+
+// Source is a stored log.
+type Source interface {
+	// Scan visits every line, those of each chain in the order of writing.
+	Scan(ctx context.Context, visit func(Line) error) error
+}
+
+// Finding is something that verification noticed.
+type Finding struct {
+	Place
+	Chain   ChainID `json:"chain,omitzero"`
+	Seq     uint64  `json:"seq,omitzero"`
+	Message string  `json:"message"`
+}
+
+// Report is the result of [Verify]. The log is whole if Faults is empty.
+type Report struct {
+	Records uint64 `json:"records"`
+	// Heads holds the last record of each chain that a good signature covers.
+	Heads  []Head    `json:"heads"`
+	Faults []Finding `json:"faults"`
+	// Notes are the traces of crashes, which are no tampering.
+	Notes []Finding `json:"notes"`
+}
+
+// Verify checks every chain in source against keys, and that the log still
+// holds each of the heads that were saved from it earlier.
+func Verify(ctx context.Context, source Source, keys []ed25519.PublicKey, saved []Head) (Report, error) {
+	v := &verifier{keys: keys, chains: map[ChainID]*chainState{}, expected: map[position]Head{}}
+	// A chain's first record names heads that may be anywhere in the log, so
+	// they are gathered before the pass that meets them.
+	if err := source.Scan(ctx, v.gather); err != nil {
+		return Report{}, err
+	}
+	for _, head := range saved {
+		v.expect(head)
+	}
+	if err := source.Scan(ctx, v.check); err != nil {
+		return Report{}, err
+	}
+	v.finish()
+	return v.report, nil
+}
+
+type position struct {
+	chain ChainID
+	seq   uint64
+}
+
+type verifier struct {
+	keys     []ed25519.PublicKey
+	chains   map[ChainID]*chainState
+	expected map[position]Head
+	// current is the chain of the line before.
+	current *chainState
+	// pending holds the signatures of current that are not yet checked.
+	pending []signedHead
+	report  Report
+}
+
+type chainState struct {
+	last   Head
+	place  Place
+	proven Head
+	// unsigned counts the records since the last signature, the first of them
+	// at unsignedFrom.
+	unsigned     uint64
+	unsignedFrom Place
+	torn         bool
+}
+
+type signedHead struct {
+	signature
+	head  Head
+	place Place
+}
+
+func (v *verifier) expect(head Head) { v.expected[position{head.Chain, head.Seq}] = head }
+
+func (v *verifier) gather(line Line) error {
+	if !hasMember(line.Text, "follows") {
+		return nil
+	}
+	if e, err := ParseEntry(line.Text); err == nil {
+		for _, head := range e.Follows {
+			v.expect(head)
+		}
+	}
+	return nil
+}
+
+func (v *verifier) check(line Line) error {
+	e, err := ParseEntry(line.Text)
+	switch readable := err == nil; {
+	case !readable && line.Torn:
+		v.note(Finding{Place: line.Place, Message: "the last line was cut short, as by a crash"})
+		if v.current != nil && v.current.place.File == line.Place.File {
+			v.current.torn = true
+		}
+		return nil
+	case !readable, e.Chain == "", e.Seq == 0:
+		v.fault(Finding{Place: line.Place, Message: "the line is not an audit record"})
+		return nil
+	case e.Format > format:
+		return fmt.Errorf("%v has format %d and this release reads %d; run a newer release", line.Place, e.Format, format)
+	}
+	v.report.Records++
+	head := Head{Chain: e.Chain, Seq: e.Seq, Time: e.Time, Hash: sha256.Sum256(line.Text)}
+	c := v.enter(e.Chain)
+	v.checkLink(c, e.Link, line.Place)
+	if want, ok := v.expected[position{e.Chain, e.Seq}]; ok {
+		delete(v.expected, position{e.Chain, e.Seq})
+		if want.Hash != head.Hash {
+			v.fault(Finding{line.Place, e.Chain, e.Seq, "the record differs from the one that a checkpoint or a later chain vouches for"})
+		}
+	}
+
+	c.last, c.place, c.torn = head, line.Place, line.Torn
+	if !Signed(line.Text) {
+		if c.unsigned++; c.unsigned == 1 {
+			c.unsignedFrom = line.Place
+		}
+		return nil
+	}
+	c.unsigned = 0
+	if v.pending = append(v.pending, signedHead{signatureOf(line.Text), head, line.Place}); len(v.pending) == signatureWindow {
+		v.settle()
+	}
+	return nil
+}
+
+func (v *verifier) enter(id ChainID) *chainState {
+	c := v.chains[id]
+	if c == nil {
+		c = &chainState{}
+		v.chains[id] = c
+	}
+	if c != v.current {
+		v.settle()
+		v.current = c
+	}
+	return c
+}
+
+func (v *verifier) checkLink(c *chainState, link Link, place Place) {
+	if link.Seq == c.last.Seq+1 && link.Prev == c.last.Hash {
+		return
+	}
+	// Signatures after the break say nothing of the lines before it.
+	v.settle()
+	found := Finding{Place: place, Chain: link.Chain, Seq: link.Seq}
+	switch {
+	case link.Seq > c.last.Seq+1:
+		found.Message = span(c.last.Seq+1, link.Seq-1) + " should come before this one: removed or moved"
+	case link.Seq <= c.last.Seq:
+		found.Message = fmt.Sprintf("the record comes after record %d: moved, repeated or forged", c.last.Seq)
+	case link.Seq == 1:
+		found.Message = "the first record of the chain was edited"
+	default:
+		found = Finding{c.place, link.Chain, c.last.Seq, fmt.Sprintf("the next record (%v) holds another hash of this one: one of them was edited", place)}
+	}
+	v.fault(found)
+}
+
+// settle checks the pending signatures. The lines are linked, so a good
+// signature on the newest proves them all; the others are tried only to say
+// where a forgery begins.
+func (v *verifier) settle() {
+	good := len(v.pending)
+	for good > 0 && !v.pending[good-1].validUnder(v.keys) {
+		good--
+	}
+	if good > 0 {
+		v.current.proven = v.pending[good-1].head
+	}
+	if good < len(v.pending) {
+		bad := v.pending[good]
+		v.fault(Finding{bad.place, bad.head.Chain, bad.head.Seq, "the signature does not verify: the record was edited or forged, or signed by another key"})
+	}
+	v.pending = v.pending[:0]
+}
+
+func (v *verifier) finish() {
+	v.settle()
+	for _, id := range slices.Sorted(maps.Keys(v.chains)) {
+		c := v.chains[id]
+		if c.proven.Seq > 0 {
+			v.report.Heads = append(v.report.Heads, c.proven)
+		}
+		if c.unsigned == 0 {
+			continue
+		}
+		first := c.last.Seq - c.unsigned + 1
+		found := Finding{c.unsignedFrom, id, first, "no signature covers " + span(first, c.last.Seq)}
+		if c.torn {
+			found.Message += ": the write was cut short, so no such request was answered, and the text proves nothing"
+			v.note(found)
+		} else {
+			found.Message += ": forged, or the end of the chain was removed"
+			v.fault(found)
+		}
+	}
+	for _, head := range slices.SortedFunc(maps.Values(v.expected), func(a, b Head) int { return a.Time.Compare(b.Time) }) {
+		found := Finding{Chain: head.Chain, Seq: head.Seq, Message: "the whole chain is missing"}
+		if c := v.chains[head.Chain]; c != nil {
+			found.Place, found.Message = c.place, fmt.Sprintf("record %d is missing, and the chain ends at %d", head.Seq, c.last.Seq)
+		}
+		found.Message += ", though a checkpoint or a later chain vouches for it"
+		v.fault(found)
+	}
+}
+
+func (v *verifier) fault(f Finding) { v.report.Faults = addFinding(v.report.Faults, f) }
+func (v *verifier) note(f Finding)  { v.report.Notes = addFinding(v.report.Notes, f) }
+
+func addFinding(list []Finding, f Finding) []Finding {
+	if len(list) == maxFindings {
+		return list
+	}
+	return append(list, f)
+}
+
+func span(first, last uint64) string {
+	if first == last {
+		return fmt.Sprintf("record %d", first)
+	}
+	return fmt.Sprintf("records %d to %d", first, last)
+}
