@@ -1,0 +1,59 @@
+package server
+
+import (
+	"context"
+	"maps"
+	"net/http"
+	"slices"
+
+	"kacls/internal/operation"
+	"kacls/internal/service"
+)
+
+type route struct {
+	verb string
+	// operation is empty for a route that handles no key and leaves no record.
+	operation operation.Name
+	serve     func(*exchange) error
+}
+
+// Status is the reply of the status method.
+type Status struct {
+	ServerType string   `json:"server_type"`
+	VendorID   string   `json:"vendor_id"`
+	Version    string   `json:"version"`
+	Name       string   `json:"name"`
+	Operations []string `json:"operations_supported"`
+	URL        string   `json:"kacls_url"`
+}
+
+func (h *Handler) newRoutes() map[string]route {
+	svc := h.service
+	routes := map[string]route{}
+	for _, r := range []route{
+		post(svc, operation.Wrap, svc.Wrap),
+		post(svc, operation.Unwrap, svc.Unwrap),
+	} {
+		routes[string(r.operation)] = r
+	}
+
+	status := Status{ServerType: "KACLS", VendorID: "kacls", Version: h.options.Version, Name: h.options.Name, URL: h.options.URL.String()}
+	routes["status"] = route{verb: http.MethodGet, serve: func(x *exchange) error { return reply(x, http.StatusOK, &status) }}
+	// From the table itself, so that it lists what is served and nothing else.
+	status.Operations = slices.Sorted(maps.Keys(routes))
+	return routes
+}
+
+func post[Request, Reply any](svc *service.Service, op operation.Name, method func(context.Context, service.Call, Request) (Reply, error)) route {
+	return route{verb: http.MethodPost, operation: op, serve: func(x *exchange) error {
+		var in Request
+		if err := readBody(x, &in); err != nil {
+			return svc.Reject(x.r.Context(), x.call, op, err)
+		}
+		out, err := method(x.r.Context(), x.call, in)
+		if err != nil {
+			return err
+		}
+		return reply(x, http.StatusOK, out)
+	}}
+}

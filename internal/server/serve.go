@@ -1,0 +1,79 @@
+package server
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"time"
+)
+
+const (
+	headerTimeout = 5 * time.Second
+	readTimeout   = 10 * time.Second
+	// writeTimeout leaves room for every wait inside a method.
+	writeTimeout = 30 * time.Second
+	// idleTimeout is longer than that of the usual load balancers, so that it is
+	// they who close, and no request is sent into a closing connection.
+	idleTimeout = 2 * time.Minute
+	// shutdownGrace fits inside the 30 seconds that Kubernetes allows.
+	shutdownGrace = 25 * time.Second
+	maxHeaders    = 32 << 10
+)
+
+// CertificateSource picks the certificate for a handshake.
+type CertificateSource func(*tls.ClientHelloInfo) (*tls.Certificate, error)
+
+// TLSConfig returns the settings of a TLS listener.
+func TLSConfig(certificate CertificateSource) *tls.Config {
+	return &tls.Config{
+		MinVersion:     tls.VersionTLS12,
+		GetCertificate: certificate,
+		// For TLS 1.2: forward secrecy and authenticated encryption alone, since
+		// data keys cross this connection in the clear.
+		CipherSuites: []uint16{
+			tls.TLS_ECDHE_ECDSA_WITH_AES_128_GCM_SHA256, tls.TLS_ECDHE_RSA_WITH_AES_128_GCM_SHA256,
+			tls.TLS_ECDHE_ECDSA_WITH_AES_256_GCM_SHA384, tls.TLS_ECDHE_RSA_WITH_AES_256_GCM_SHA384,
+			tls.TLS_ECDHE_ECDSA_WITH_CHACHA20_POLY1305_SHA256, tls.TLS_ECDHE_RSA_WITH_CHACHA20_POLY1305_SHA256,
+		},
+	}
+}
+
+// Serve answers on listener until ctx ends, and then finishes the requests in
+// flight. With a nil tlsConfig it speaks plain HTTP.
+func Serve(ctx context.Context, listener net.Listener, handler http.Handler, tlsConfig *tls.Config, logger *slog.Logger) error {
+	server := &http.Server{
+		Handler:           handler,
+		TLSConfig:         tlsConfig,
+		ReadHeaderTimeout: headerTimeout,
+		ReadTimeout:       readTimeout,
+		WriteTimeout:      writeTimeout,
+		IdleTimeout:       idleTimeout,
+		MaxHeaderBytes:    maxHeaders,
+		// Mostly failed handshakes, which any scanner can cause at will.
+		ErrorLog:                     slog.NewLogLogger(logger.Handler(), slog.LevelDebug),
+		DisableGeneralOptionsHandler: true,
+	}
+	failed := make(chan error, 1)
+	go func() {
+		if tlsConfig == nil {
+			failed <- server.Serve(listener)
+		} else {
+			failed <- server.ServeTLS(listener, "", "")
+		}
+	}()
+	select {
+	case err := <-failed:
+		return errors.Join(err, server.Close())
+	case <-ctx.Done():
+	}
+	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), shutdownGrace)
+	defer cancel()
+	if err := server.Shutdown(grace); err != nil {
+		return errors.Join(fmt.Errorf("requests were still running after %v", shutdownGrace), server.Close())
+	}
+	return nil
+}

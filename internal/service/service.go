@@ -1,0 +1,73 @@
+// Package service is the methods of Google's protocol. It knows nothing of
+// HTTP. Each method reads from top to bottom as the steps of Google's guide,
+// and runs inside one gate that records its outcome.
+package service
+
+import (
+	"crypto/rand"
+	"encoding/hex"
+	"log/slog"
+	"net/netip"
+	"sync/atomic"
+	"time"
+
+	"kacls/internal/address"
+	"kacls/internal/audit"
+	"kacls/internal/keyring"
+	"kacls/internal/perimeter"
+	"kacls/internal/token"
+	"kacls/internal/weburl"
+)
+
+// Settings are whom the service trusts and what it allows. A request sees one
+// Settings from its start to its end.
+type Settings struct {
+	URL              weburl.Base
+	WorkspaceDomains []address.Domain
+	Verifier         *token.Verifier
+	Policy           perimeter.Policy
+}
+
+// Recorder is the audit log.
+type Recorder interface {
+	// Append returns nil only once the record would survive a crash.
+	Append(audit.Record) error
+}
+
+// Parts are what the service is made of.
+type Parts struct {
+	Keys   *keyring.Keeper
+	Audit  Recorder
+	Now    func() time.Time
+	Logger *slog.Logger
+}
+
+// Service answers requests. It is safe for concurrent use.
+type Service struct {
+	parts     Parts
+	settings  atomic.Pointer[Settings]
+	strangers *strangers
+}
+
+// New returns a service.
+func New(parts Parts, settings *Settings) *Service {
+	s := &Service{parts: parts, strangers: newStrangers()}
+	s.settings.Store(settings)
+	return s
+}
+
+// Settings returns the settings in force.
+func (s *Service) Settings() *Settings { return s.settings.Load() }
+
+// Call is what the transport knows of a request.
+type Call struct {
+	ID       string
+	ClientIP netip.Addr
+}
+
+// NewRequestID returns an id for a request or a command.
+func NewRequestID() string {
+	var id [12]byte
+	rand.Read(id[:])
+	return hex.EncodeToString(id[:])
+}

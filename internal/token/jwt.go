@@ -1,0 +1,145 @@
+package token
+
+import (
+	"context"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/go-jose/go-jose/v4"
+	"github.com/go-json-experiment/json"
+
+	"kacls/internal/refusal"
+)
+
+// MaxSize is the longest token, in bytes.
+const MaxSize = 32 << 10
+
+// algorithms has no "none" and no HMAC, whose key would be a public one.
+var algorithms = []jose.SignatureAlgorithm{
+	jose.RS256, jose.RS384, jose.RS512,
+	jose.PS256, jose.PS384, jose.PS512,
+	jose.ES256, jose.ES384, jose.ES512,
+}
+
+// unverified is a token that has been taken apart and is not yet trusted.
+type unverified struct {
+	field  *field
+	jws    *jose.JSONWebSignature
+	header jose.Header
+	claims Claims
+	issuer string
+}
+
+func parse(f *field, raw string) (*unverified, error) {
+	if len(raw) > MaxSize {
+		return nil, f.refuse(refusal.FieldTooLarge, "is longer than %d bytes", MaxSize)
+	}
+	// The library's errors may quote the token, so they are dropped.
+	jws, err := jose.ParseSignedCompact(raw, algorithms)
+	if err != nil {
+		return nil, f.refuse(f.malformed, "is not a JWT signed with an RS, PS or ES algorithm")
+	}
+	t := &unverified{field: f, jws: jws, header: jws.Signatures[0].Protected}
+	extra := t.header.ExtraHeaders
+	if t.header.JSONWebKey != nil || extra["jku"] != nil || extra["x5u"] != nil {
+		return nil, f.refuse(f.malformed, "names its own key (jwk, jku or x5u); only the issuer's published keys count")
+	}
+	if extra["crit"] != nil || extra["b64"] != nil {
+		return nil, f.refuse(f.malformed, "asks for an extension (crit or b64) that is not supported")
+	}
+	// Unlike encoding/json, this parser refuses a repeated name and invalid
+	// UTF-8, and does not take EMAIL for email.
+	if json.Unmarshal(jws.UnsafePayloadWithoutVerification(), &t.claims) != nil || t.claims == nil {
+		return nil, f.refuse(f.malformed, "has claims that are not one JSON object with each name once")
+	}
+	t.issuer, _ = t.claims["iss"].(string)
+	return t, nil
+}
+
+func (t *unverified) untrustedIssuer() error {
+	return t.field.refuse(t.field.issuer, "claims the issuer %s, which is not trusted for %s", refusal.Quote(t.issuer), t.field.name)
+}
+
+// signedBy reports whether one of keys verifies the token, and whether any of
+// them has the id that the token names.
+func (t *unverified) signedBy(keys []PublicKey) (verified, known bool) {
+	for _, key := range keys {
+		if t.header.KeyID != "" && key.jwk.KeyID != "" && key.jwk.KeyID != t.header.KeyID {
+			continue
+		}
+		known = true
+		if key.jwk.Algorithm != "" && key.jwk.Algorithm != t.header.Algorithm {
+			continue
+		}
+		if _, err := t.jws.Verify(key.jwk.Key); err == nil {
+			return true, true
+		}
+	}
+	return false, known
+}
+
+// checkSignature verifies the token by the keys of its own issuer alone.
+func (t *unverified) checkSignature(ctx context.Context, set *keySet) error {
+	state := set.state.Load()
+	verified, known := t.signedBy(state.usable())
+	if verified {
+		return nil
+	}
+	// The issuer may have rotated, with a new key id or with the same.
+	fresh, outage := set.refetch(ctx)
+	if fresh != state {
+		verified, known = t.signedBy(fresh.usable())
+	}
+	switch {
+	case verified:
+		return nil
+	case known:
+		return t.field.refuse(t.field.signature, "has a signature that its issuer's key does not verify")
+	case outage != nil:
+		return t.field.refuse(refusal.IssuerKeysUnavailable, "cannot be verified now: its issuer's keys are unavailable").Because(outage)
+	}
+	return t.field.refuse(t.field.signature, "is signed by a key that its issuer does not publish")
+}
+
+// signed is a token whose signature holds.
+type signed struct {
+	field                      *field
+	claims                     Claims
+	audiences                  []string
+	expires, issued, notBefore time.Time
+}
+
+func (t *unverified) accept() (*signed, error) {
+	r := reader{claims: t.claims, field: t.field}
+	if !r.has("exp") {
+		r.fail("is missing the claim exp")
+	}
+	s := &signed{t.field, t.claims, r.audiences(), r.time("exp"), r.time("iat"), r.time("nbf")}
+	return s, r.err
+}
+
+func (s *signed) reader() *reader { return &reader{claims: s.claims, field: s.field} }
+
+func (s *signed) checkTimes(now time.Time, leeway time.Duration) error {
+	if !now.Before(s.expires.Add(leeway)) {
+		return s.field.refuse(s.field.expired, "expired at %s", s.expires.UTC().Format(time.RFC3339))
+	}
+	for _, start := range [...]time.Time{s.issued, s.notBefore} {
+		if start.After(now.Add(leeway)) {
+			return s.field.refuse(s.field.notYetValid, "is not valid until %s; check the clocks of the issuer and of this service", start.UTC().Format(time.RFC3339))
+		}
+	}
+	return nil
+}
+
+func (s *signed) isFor(audiences ...string) bool {
+	return slices.ContainsFunc(s.audiences, func(a string) bool { return slices.Contains(audiences, a) })
+}
+
+func (s *signed) wrongAudience() error {
+	if len(s.audiences) == 0 {
+		return s.field.refuse(s.field.audience, "has no audience (aud)")
+	}
+	return s.field.refuse(s.field.audience, "is for the audience %s, which is not configured for its issuer", refusal.Quote(strings.Join(s.audiences, " ")))
+}
