@@ -1,0 +1,77 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"kacls/internal/config"
+	"kacls/internal/deployment"
+	"kacls/internal/version"
+)
+
+// globals are the flags that every command takes.
+type globals struct {
+	config string
+}
+
+func rootCommand() *cobra.Command {
+	g := &globals{}
+	root := group("kacls", "A key service (KACLS) for Google Workspace client-side encryption",
+		demoCommand(),
+		serveCommand(g),
+		keysCommand(g),
+	)
+	root.Version = version.Number()
+	root.SilenceErrors, root.SilenceUsage = true, true
+	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
+		return fmt.Errorf("%w; see `%s --help`", err, cmd.CommandPath())
+	})
+	root.PersistentFlags().StringVar(&g.config, "config", "", "the configuration `FILE` (default kacls.yaml, or KACLS_CONFIG)")
+	return root
+}
+
+// group returns a command that holds others. Left to itself, cobra answers a
+// mistyped subcommand with its help and a successful exit.
+func group(name, short string, children ...*cobra.Command) *cobra.Command {
+	cmd := &cobra.Command{
+		Use: name, Short: short, Args: cobra.ArbitraryArgs, SuggestionsMinimumDistance: 2,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if len(args) == 0 {
+				return cmd.Help()
+			}
+			if near := cmd.SuggestionsFor(args[0]); len(near) > 0 {
+				return fmt.Errorf("unknown command %q; did you mean `%s %s`?", args[0], cmd.CommandPath(), near[0])
+			}
+			return fmt.Errorf("unknown command %q; see `%s --help`", args[0], cmd.CommandPath())
+		},
+	}
+	cmd.AddCommand(children...)
+	return cmd
+}
+
+func (g *globals) configPath() string {
+	return cmp.Or(g.config, os.Getenv("KACLS_CONFIG"), "kacls.yaml")
+}
+
+func (g *globals) load() (*config.Config, error) { return config.Load(g.configPath()) }
+
+// with runs do on the open deployment.
+func (g *globals) with(cmd *cobra.Command, logger *slog.Logger, do func(*deployment.Deployment) error) error {
+	cfg, err := g.load()
+	if err != nil {
+		return err
+	}
+	d, err := deployment.Open(cmd.Context(), cfg, logger)
+	if err != nil {
+		return err
+	}
+	return errors.Join(do(d), d.Close())
+}
+
+// quiet is the logger of a command that reports through its own output.
+func quiet() *slog.Logger { return slog.New(slog.DiscardHandler) }

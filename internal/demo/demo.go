@@ -1,0 +1,92 @@
+// Package demo runs the ordinary service against the sandbox's issuers. It
+// configures the service as an operator would, and unlocks nothing.
+package demo
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"net"
+	"net/http"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/go-jose/go-jose/v4"
+
+	"kacls/internal/config"
+	"kacls/internal/deployment"
+	"kacls/internal/sandbox"
+)
+
+const rules = `perimeters:
+  - name: finance-only
+    when: perimeter_id == "finance"
+    require: '"finance" in authn.groups'
+`
+
+// Run gives the tour. Unless once is set, it then serves until ctx ends.
+func Run(ctx context.Context, out io.Writer, logger *slog.Logger, once bool) (err error) {
+	folder, err := os.MkdirTemp("", "kacls-demo-")
+	if err != nil {
+		return err
+	}
+	defer os.RemoveAll(folder)
+	issuers, err := sandbox.Start(ctx, jose.RS256)
+	if err != nil {
+		return err
+	}
+	defer issuers.Close()
+	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0")
+	if err != nil {
+		return err
+	}
+	defer listener.Close()
+
+	url := "http://" + listener.Addr().String() + "/v1"
+	d, err := deploy(ctx, filepath.Join(folder, "kacls.yaml"), issuers.Config(url)+rules, logger)
+	if err != nil {
+		return err
+	}
+	serving, stop := context.WithCancel(ctx)
+	stopped := make(chan error, 1)
+	go func() { stopped <- d.Serve(serving, listener) }()
+	defer func() {
+		stop()
+		err = errors.Join(err, <-stopped, d.Close())
+	}()
+
+	fmt.Fprintf(out, "The key service is at %s.\nIts configuration, keys and audit log are in %s until it stops.\n"+
+		"Stand-ins for Google and for an identity provider sign real tokens on this machine.\n", url, folder)
+	t := &tour{
+		ctx: ctx, out: out, issuers: issuers, deployment: d,
+		client: sandbox.Client{URL: url, HTTP: &http.Client{Timeout: 30 * time.Second}},
+	}
+	if err := t.run(); err != nil {
+		return fmt.Errorf("the tour went wrong: %w", err)
+	}
+	if once {
+		fmt.Fprintln(out, "\nEvery step went as it should.")
+		return nil
+	}
+	t.printCommands()
+	fmt.Fprintln(out, "\nStill serving. Press Ctrl-C to stop.")
+	<-ctx.Done()
+	return nil
+}
+
+func deploy(ctx context.Context, path, configuration string, logger *slog.Logger) (*deployment.Deployment, error) {
+	if err := os.WriteFile(path, []byte(configuration), 0o600); err != nil {
+		return nil, err
+	}
+	cfg, err := config.Load(path)
+	if err != nil {
+		return nil, err
+	}
+	if _, err := deployment.Create(ctx, cfg, logger); err != nil {
+		return nil, err
+	}
+	return deployment.Open(ctx, cfg, logger)
+}

@@ -1,0 +1,181 @@
+package demo
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"slices"
+	"text/tabwriter"
+	"time"
+
+	"github.com/go-json-experiment/json"
+
+	"kacls/internal/aead"
+	"kacls/internal/audit"
+	"kacls/internal/deployment"
+	"kacls/internal/refusal"
+	"kacls/internal/sandbox"
+	"kacls/internal/secret"
+	"kacls/internal/token"
+)
+
+const (
+	writer   = "writer@example.com"
+	reader   = "reader@example.com"
+	outsider = "sales@example.com"
+
+	budget   = "//googleapis.com/drive/files/budget"
+	menu     = "//googleapis.com/drive/files/canteen-menu"
+	document = "Next year's budget: 4.2 million, and not a word to sales."
+
+	// keyPrefix is how Drive's client serialises an AES-256 key.
+	keyPrefix = "\x1a\x20"
+)
+
+type tour struct {
+	ctx        context.Context
+	out        io.Writer
+	issuers    *sandbox.Sandbox
+	deployment *deployment.Deployment
+	client     sandbox.Client
+
+	// What Google would store.
+	ciphertext, wrappedKey []byte
+	requests               []string
+}
+
+func (t *tour) run() error {
+	for _, step := range []func() error{t.save, t.open, t.refusals, t.showLog} {
+		if err := step(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (t *tour) identity(email, group string) sandbox.Claims {
+	return t.issuers.Corp.Identity(email).With("groups", []string{group})
+}
+
+func (t *tour) grant(email string, role token.Role, resource string) sandbox.Claims {
+	return t.issuers.Drive.Grant(t.client.URL, email, role, resource).With("perimeter_id", "finance")
+}
+
+func (t *tour) body(who, grant sandbox.Claims) sandbox.Body {
+	return sandbox.Body{"authentication": t.issuers.Corp.Sign(who), "authorization": t.issuers.Drive.Sign(grant), "reason": "demo"}
+}
+
+// post fails unless the reply has the wanted refusal, or none if that is empty.
+func (t *tour) post(method string, body sandbox.Body, want refusal.Code) (sandbox.Reply, error) {
+	reply, err := t.client.Post(t.ctx, method, body)
+	if err != nil {
+		return reply, err
+	}
+	t.requests = append(t.requests, reply.RequestID())
+	if reply.Refusal() != want || (reply.Status == http.StatusOK) != (want == "") {
+		return reply, fmt.Errorf("%s answered %d %q, and the refusal expected was %q", method, reply.Status, reply.Message, want)
+	}
+	return reply, nil
+}
+
+func (t *tour) save() (err error) {
+	fmt.Fprintf(t.out, "\n1. %s saves a document in the finance folder.\n", writer)
+	key := secret.Random(aead.KeySize)
+	if t.ciphertext, err = aead.Seal(key, []byte(document), nil); err != nil {
+		return err
+	}
+	body := t.body(t.identity(writer, "finance"), t.grant(writer, token.RoleWriter, budget))
+	reply, err := t.post("wrap", body.With("key", append([]byte(keyPrefix), key.Reveal()...)), "")
+	if err != nil {
+		return err
+	}
+	t.wrappedKey = reply.WrappedKey
+	fmt.Fprintf(t.out, "   The browser encrypts it with a fresh key, and the service wraps that key.\n"+
+		"   Google stores %d bytes of ciphertext and a wrapped key of %d bytes, and can read neither.\n", len(t.ciphertext), len(t.wrappedKey))
+	return nil
+}
+
+func (t *tour) open() error {
+	fmt.Fprintf(t.out, "\n2. %s opens it.\n", reader)
+	body := t.body(t.identity(reader, "finance"), t.grant(reader, token.RoleReader, budget))
+	reply, err := t.post("unwrap", body.With("wrapped_key", t.wrappedKey), "")
+	if err != nil {
+		return err
+	}
+	text, err := aead.Open(secret.New(bytes.TrimPrefix(reply.Key, []byte(keyPrefix))), t.ciphertext, nil)
+	if err != nil {
+		return fmt.Errorf("the unwrapped key does not open the document: %w", err)
+	}
+	fmt.Fprintf(t.out, "   The service unwraps the key, and the browser decrypts: %q\n", text)
+	return nil
+}
+
+func (t *tour) refusals() error {
+	fmt.Fprintln(t.out, "\n3. Others try.")
+	who, grant := t.identity(reader, "finance"), t.grant(reader, token.RoleReader, budget)
+	for _, attempt := range []struct {
+		story      string
+		who, grant sandbox.Claims
+		want       refusal.Code
+	}{
+		{"A colleague shows the reader's permission", t.identity(outsider, "sales"), grant, refusal.UserMismatch},
+		{"The reader shows a permission for another file", who, t.grant(reader, token.RoleReader, menu), refusal.ResourceMismatch},
+		{"Google lets a colleague in, but the organisation's rule does not", t.identity(outsider, "sales"), t.grant(outsider, token.RoleReader, budget), refusal.PerimeterDenied},
+		{"A request comes by way of someone else's key service", who, grant.With("kacls_url", "https://relay.example.net/v1"), refusal.URLMismatch},
+		{"The reader's sign-in is a day old", who.With("exp", time.Now().Add(-24*time.Hour).Unix()), grant, refusal.AuthnExpired},
+	} {
+		reply, err := t.post("unwrap", t.body(attempt.who, attempt.grant).With("wrapped_key", t.wrappedKey), attempt.want)
+		if err != nil {
+			return err
+		}
+		fmt.Fprintf(t.out, "   %s:\n     %d %s: %s\n", attempt.story, reply.Status, reply.Refusal(), reply.Message)
+	}
+	return nil
+}
+
+func (t *tour) showLog() error {
+	fmt.Fprintln(t.out, "\n4. Each request was in the audit log before it was answered.")
+	log := deployment.AuditFolder(t.deployment.Config)
+	table := tabwriter.NewWriter(t.out, 0, 0, 2, ' ', 0)
+	found := 0
+	err := log.Scan(t.ctx, func(line audit.Line) error {
+		e, err := audit.ParseEntry(line.Text)
+		if err == nil && slices.Contains(t.requests, e.RequestID) {
+			found++
+			fmt.Fprintf(table, "   %s\t%s\t%s\t%s\t%s\t%s\n", e.Time.Format(time.TimeOnly), e.Operation, e.Outcome, e.User, e.ResourceName, e.Refusal)
+		}
+		return err
+	})
+	if err = errors.Join(err, table.Flush()); err != nil {
+		return err
+	}
+	report, err := audit.Verify(t.ctx, log, t.deployment.Keys.Ring().AuditPublicKeys(), nil)
+	if err != nil {
+		return err
+	}
+	if found != len(t.requests) || len(report.Faults) > 0 {
+		return fmt.Errorf("the log holds %d of %d requests, and has the faults %v", found, len(t.requests), report.Faults)
+	}
+	fmt.Fprintln(t.out, "   The log's hash chains and signatures verify.")
+	return nil
+}
+
+func (t *tour) printCommands() {
+	fmt.Fprintf(t.out, "\n5. Try it yourself. The tokens are the sandbox's, and last a day.\n\ncurl -s %s/status\n", t.client.URL)
+	tomorrow := time.Now().Add(24 * time.Hour).Unix()
+	body := t.body(t.identity(writer, "finance").With("exp", tomorrow), t.grant(writer, token.RoleWriter, budget).With("exp", tomorrow))
+	for _, call := range []struct {
+		method string
+		body   sandbox.Body
+	}{
+		{"wrap", body.With("key", []byte("any key of 1 to 128 bytes"))},
+		{"unwrap", body.With("wrapped_key", t.wrappedKey)},
+	} {
+		// Strings and bytes always marshal, and here into nothing that holds a quote.
+		text, _ := json.Marshal(call.body, json.Deterministic(true))
+		fmt.Fprintf(t.out, "\ncurl -s %s/%s -H 'Content-Type: application/json' -d '%s'\n", t.client.URL, call.method, text)
+	}
+}
