@@ -1,0 +1,43 @@
+package file_test
+
+import (
+	"encoding/base64"
+	"encoding/hex"
+	"errors"
+	"os"
+	"path/filepath"
+	"testing"
+
+	"kacls/internal/aead"
+	"kacls/internal/custody"
+	"kacls/internal/custody/file"
+	"kacls/internal/secret"
+)
+
+func TestEveryEncodingIsTheSameKey(t *testing.T) {
+	root, plain := secret.Random(aead.KeySize), secret.Random(8)
+	sealed, err := aead.Seal(root, plain.Reveal(), []byte("label"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	path := filepath.Join(t.TempDir(), "root.key")
+	text := base64.StdEncoding.EncodeToString(root.Reveal())
+	for _, content := range []string{text, "\ufeff" + text + "\r\n", hex.EncodeToString(root.Reveal()) + "\n", string(root.Reveal())} {
+		if err := os.WriteFile(path, []byte(content), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		if created, err := file.Create(path); created || err != nil {
+			t.Fatalf("Create over a key: %v, %v", created, err)
+		}
+		key, err := file.Open(path)
+		if err != nil {
+			t.Fatal(err)
+		}
+		if got, err := key.Open(t.Context(), sealed, []byte("label")); err != nil || !got.Equal(plain) {
+			t.Errorf("%q is another key: %v", content, err)
+		}
+		if _, err := key.Open(t.Context(), sealed, []byte("other")); !errors.Is(err, custody.ErrRejected) {
+			t.Errorf("another label: got %v", err)
+		}
+	}
+}
