@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -9,7 +10,7 @@ import (
 )
 
 func keysCommand(g *globals) *cobra.Command {
-	return group("keys", "Manage the keyring", keysInitCommand(g))
+	return group("keys", "Manage the keyring", keysInitCommand(g), keysRotateSigningCommand(g))
 }
 
 func keysInitCommand(g *globals) *cobra.Command {
@@ -36,4 +37,22 @@ func keysInitCommand(g *globals) *cobra.Command {
 			return nil
 		},
 	}
+}
+
+func keysRotateSigningCommand(g *globals) *cobra.Command {
+	overlap := duration(24 * time.Hour)
+	cmd := &cobra.Command{
+		Use:   "rotate-signing",
+		Short: "Replace the key that signs delegated and migration tokens",
+		Args:  cobra.NoArgs,
+		RunE: g.deployed(func(cmd *cobra.Command, _ []string, d *deployment.Deployment) error {
+			id, err := d.RotateSigningKey(cmd.Context(), time.Duration(overlap))
+			if err == nil {
+				fmt.Fprintf(cmd.OutOrStdout(), "The signing key is now %s. Older ones stay in force for %v at most.\n", id, &overlap)
+			}
+			return err
+		}),
+	}
+	cmd.Flags().Var(&overlap, "overlap", "how long older keys stay in force; 0 withdraws them and their tokens at once")
+	return cmd
 }

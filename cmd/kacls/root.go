@@ -75,3 +75,10 @@ func (g *globals) with(cmd *cobra.Command, logger *slog.Logger, do func(*deploym
 
 // quiet is the logger of a command that reports through its own output.
 func quiet() *slog.Logger { return slog.New(slog.DiscardHandler) }
+
+// deployed makes the body of a command that works on the open deployment.
+func (g *globals) deployed(run func(*cobra.Command, []string, *deployment.Deployment) error) func(*cobra.Command, []string) error {
+	return func(cmd *cobra.Command, args []string) error {
+		return g.with(cmd, quiet(), func(d *deployment.Deployment) error { return run(cmd, args, d) })
+	}
+}

@@ -57,6 +57,11 @@ type Record struct {
 	MessageID      string             `json:"message_id,omitzero"`
 	KeyVersion     envelope.VersionID `json:"key_version,omitzero"`
 	ClientIP       netip.Addr         `json:"client_ip,omitzero"`
+	// Peer is the other key service in a migration.
+	Peer string `json:"peer,omitzero"`
+	// SPKIHash and Owners say which private key was used or wrapped.
+	SPKIHash []byte          `json:"spki_hash,omitzero"`
+	Owners   []address.Email `json:"owners,omitempty"`
 
 	// Rule is the perimeter rule that refused.
 	Rule string `json:"rule,omitzero"`

@@ -15,6 +15,7 @@ import (
 	"kacls/internal/custody"
 	"kacls/internal/custody/locate"
 	"kacls/internal/perimeter"
+	"kacls/internal/service"
 	"kacls/internal/textfile"
 	"kacls/internal/token"
 	"kacls/internal/weburl"
@@ -36,6 +37,9 @@ type Config struct {
 
 	Tokens token.Settings
 	Policy perimeter.Policy
+	Admins service.Admins
+	// ImportFrom lists the key services that rewrap may call.
+	ImportFrom []weburl.Base
 }
 
 // Dir returns the folder that relative paths start from.
@@ -55,6 +59,8 @@ type file struct {
 	AuthorizationIssuers []authorizerEntry `yaml:"authorization_issuers"`
 	ClockLeeway          *time.Duration    `yaml:"clock_leeway"`
 	Perimeters           []ruleEntry       `yaml:"perimeters"`
+	Admins               adminKeys         `yaml:"admins"`
+	Migration            migrationKeys     `yaml:"migration"`
 }
 
 // Load reads the file at path. Mistakes in it come as one [*yamlfile.Error].
@@ -81,6 +87,8 @@ func Parse(path string, raw []byte) (*Config, error) {
 	c.storage(&f)
 	c.tokens(&f)
 	c.perimeters(f.Perimeters)
+	c.admins(f.Admins)
+	c.migration(f.Migration)
 	if err := document.Err(); err != nil {
 		return nil, err
 	}

@@ -142,7 +142,7 @@ func (c *checker) providerAudiences(at yamlfile.Path, p token.Provider) {
 		c.Problemf(at, "missing; list the OAuth client ids that Workspace signs in with, like audiences: [client-id]")
 	}
 	for i, audience := range p.Audiences {
-		if audience == "" || audience == token.AuthorizationAudience {
+		if audience == "" || slices.Contains([]string{token.AuthorizationAudience, token.MigrationAudience, token.DelegationAudience}, audience) {
 			c.Problemf(at.Index(i), "%q cannot be a provider's audience; write an OAuth client id", audience)
 		}
 		for _, earlier := range c.out.Tokens.Providers {

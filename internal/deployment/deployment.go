@@ -32,7 +32,6 @@ type Deployment struct {
 	Keys   *keyring.Keeper
 	Audit  *audit.Log
 
-	root   custody.Key
 	logger *slog.Logger
 }
 
@@ -49,8 +48,8 @@ func Open(ctx context.Context, cfg *config.Config, logger *slog.Logger) (*Deploy
 		return nil, fmt.Errorf("there is no keyring in %s. For a new service, run `kacls keys init`. "+
 			"If this one has ever wrapped a key, do not: mount its data folder or restore it", cfg.DataDir)
 	}
-	return assemble(ctx, cfg, logger, func(root custody.Key) (*keyring.Keeper, error) {
-		keys, err := keyring.Open(ctx, documents, root)
+	return assemble(cfg, logger, func(home keyring.Home) (*keyring.Keeper, error) {
+		keys, err := keyring.Open(ctx, home)
 		if err != nil {
 			return nil, fmt.Errorf("opening %s with %s: %w", documents.Path(keyring.Document), cfg.RootKey, err)
 		}
@@ -85,8 +84,8 @@ func Create(ctx context.Context, cfg *config.Config, logger *slog.Logger) (Creat
 			created.RootKeyFile = path
 		}
 	}
-	d, err := assemble(ctx, cfg, logger, func(root custody.Key) (*keyring.Keeper, error) {
-		return keyring.Create(ctx, documents, root, time.Now())
+	d, err := assemble(cfg, logger, func(home keyring.Home) (*keyring.Keeper, error) {
+		return keyring.Create(ctx, home, time.Now())
 	})
 	if err != nil {
 		return Created{}, err
@@ -97,21 +96,28 @@ func Create(ctx context.Context, cfg *config.Config, logger *slog.Logger) (Creat
 	return created, errors.Join(err, d.Close())
 }
 
-func assemble(ctx context.Context, cfg *config.Config, logger *slog.Logger, open func(root custody.Key) (*keyring.Keeper, error)) (*Deployment, error) {
-	root, err := locate.Locator{Dir: cfg.Dir()}.Open(ctx, cfg.RootKey)
+func assemble(cfg *config.Config, logger *slog.Logger, open func(keyring.Home) (*keyring.Keeper, error)) (*Deployment, error) {
+	keys, err := open(keyring.Home{
+		Documents: dir.Documents{Dir: cfg.DataDir},
+		Root: func(ctx context.Context) (custody.Key, error) {
+			root, err := locate.Locator{Dir: cfg.Dir()}.Open(ctx, cfg.RootKey)
+			if err != nil {
+				return nil, fmt.Errorf("root_key: %w", err)
+			}
+			return root, nil
+		},
+	})
 	if err != nil {
-		return nil, fmt.Errorf("root_key: %w", err)
-	}
-	keys, err := open(root)
-	if err != nil {
-		return nil, errors.Join(err, root.Close())
+		return nil, err
 	}
 	sink := &dir.AuditWriter{AuditFolder: AuditFolder(cfg), FileSize: dir.DefaultFileSize, Now: time.Now}
 	return &Deployment{
 		Config: cfg, Keys: keys, Audit: audit.NewLog(sink, keys.Ring().AuditSigner(), logger),
-		root: root, logger: logger,
+		logger: logger,
 	}, nil
 }
+
+var errAuditUnwritable = errors.New("the audit log cannot be written")
 
 // Record writes an act of the operator or of the service to the audit log. It
 // fills in the time, an id, who ran the program, and the outcome if unset.
@@ -121,7 +127,7 @@ func (d *Deployment) Record(r audit.Record) error {
 		r.Outcome = audit.Allowed
 	}
 	if err := d.Audit.Append(r); err != nil {
-		return fmt.Errorf("the audit log cannot be written: %w", err)
+		return fmt.Errorf("%w: %w", errAuditUnwritable, err)
 	}
 	return nil
 }
@@ -135,7 +141,5 @@ func operator() string {
 	return name + "@" + host
 }
 
-// Close flushes the log and lets go of the root key.
-func (d *Deployment) Close() error {
-	return errors.Join(d.Audit.Close(), d.root.Close())
-}
+// Close flushes the log.
+func (d *Deployment) Close() error { return d.Audit.Close() }

@@ -11,6 +11,7 @@ import (
 	"kacls/internal/audit"
 	"kacls/internal/config"
 	"kacls/internal/operation"
+	"kacls/internal/peer"
 	"kacls/internal/server"
 	"kacls/internal/service"
 	"kacls/internal/textfile"
@@ -31,11 +32,13 @@ func (d *Deployment) Serve(ctx context.Context, listener net.Listener) error {
 	if err != nil {
 		return err
 	}
+	trusted := cfg.Tokens
+	trusted.Self = token.Self{URL: cfg.URL, Keys: service.OwnKeys{Keeper: d.Keys}}
 	svc := service.New(
-		service.Parts{Keys: d.Keys, Audit: d.Audit, Now: time.Now, Logger: d.logger},
+		service.Parts{Keys: d.Keys, Audit: d.Audit, Peers: peer.NewClient(), Now: time.Now, Logger: d.logger},
 		&service.Settings{
-			URL: cfg.URL, WorkspaceDomains: cfg.WorkspaceDomains, Policy: cfg.Policy,
-			Verifier: token.NewVerifier(cfg.Tokens, nil, d.logger),
+			URL: cfg.URL, WorkspaceDomains: cfg.WorkspaceDomains, Policy: cfg.Policy, Admins: cfg.Admins, ImportFrom: cfg.ImportFrom,
+			Verifier: token.NewVerifier(trusted, nil, d.logger),
 		})
 	handler := server.NewHandler(svc, server.Options{
 		URL: cfg.URL, Name: cfg.Name, Version: version.Number(), Origins: cfg.Network.Origins,
@@ -47,6 +50,9 @@ func (d *Deployment) Serve(ctx context.Context, listener net.Listener) error {
 	var chores sync.WaitGroup
 	ctx, stop := context.WithCancel(ctx)
 	chores.Go(func() { every(ctx, refreshEvery, func() { svc.Settings().Verifier.Refresh() }) })
+	chores.Go(func() {
+		every(ctx, refreshEvery, d.reporting("following the keyring", func() error { return d.Keys.Refresh(ctx) }))
+	})
 	chores.Go(func() { every(ctx, suppressedEvery, func() { _ = svc.RecordSuppressed() }) })
 	_ = d.Record(audit.Record{Operation: operation.ServiceStart, Detail: "version " + version.Number()})
 
@@ -71,6 +77,22 @@ func every(ctx context.Context, interval time.Duration, chore func()) {
 		case <-ctx.Done():
 			return
 		case <-ticker.C:
+		}
+	}
+}
+
+// reporting logs a chore's failure when it begins, changes and ends, rather
+// than at each attempt.
+func (d *Deployment) reporting(what string, chore func() error) func() {
+	var last string
+	return func() {
+		switch err := chore(); {
+		case err != nil && err.Error() != last:
+			last = err.Error()
+			d.logger.Error(what+" failed", "error", err)
+		case err == nil && last != "":
+			last = ""
+			d.logger.Info(what + " works again")
 		}
 	}
 }

@@ -1,89 +1,195 @@
 package keyring
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
+	"sync/atomic"
 	"time"
 
 	"kacls/internal/custody"
-	"kacls/internal/envelope"
 	"kacls/internal/store"
 )
 
 // Document is the keyring's name in the store.
 const Document store.Name = "keyring"
 
-var (
-	// ErrExists means that the store holds a keyring already.
-	ErrExists = errors.New("a keyring exists already")
-	// ErrDisabled means that a blob's key version is disabled.
-	ErrDisabled = errors.New("disabled")
-	// ErrDestroyed means that a blob's key version is destroyed.
-	ErrDestroyed = errors.New("destroyed")
+const (
+	// refreshDeadline bounds the wait of a request that needs a newer keyring.
+	refreshDeadline = 4 * time.Second
+	// retryAfter keeps a keyring that does not open from costing a call to the
+	// root's custodian at every look.
+	retryAfter = 2 * time.Second
 )
 
-// Keeper holds an open keyring. It implements [envelope.Keys].
-type Keeper struct {
-	ring *Ring
+// ErrExists means that the store holds a keyring already.
+var ErrExists = errors.New("a keyring exists already")
+
+// Root connects to the root key. A keeper asks for it only while it opens or
+// seals a revision, and closes it after.
+type Root func(context.Context) (custody.Key, error)
+
+// Home is where a keyring lives.
+type Home struct {
+	Documents store.Documents
+	Root      Root
 }
 
+// Keeper holds the open keyring and follows its changes. It implements
+// [envelope.Keys], and is safe for concurrent use.
+type Keeper struct {
+	home Home
+	ring atomic.Pointer[Ring]
+
+	// turn is a lock that a context can give up on. It guards what follows.
+	turn chan struct{}
+	// last is the latest look at the store.
+	last look
+}
+
+type look struct {
+	began  time.Time
+	stored []byte
+	// opened is when stored was last put to the root key.
+	opened time.Time
+	err    error
+}
+
+func newKeeper(home Home) *Keeper { return &Keeper{home: home, turn: make(chan struct{}, 1)} }
+
 // Create stores a new keyring with one version. It never replaces one.
-func Create(ctx context.Context, documents store.Documents, root custody.Key, now time.Time) (*Keeper, error) {
+func Create(ctx context.Context, home Home, now time.Time) (*Keeper, error) {
 	ring, err := newRing(now.UTC().Truncate(time.Second))
 	if err != nil {
 		return nil, err
 	}
-	err = documents.Update(ctx, Document, func(old []byte) ([]byte, error) {
+	err = home.Documents.Update(ctx, Document, func(old []byte) ([]byte, error) {
 		if old != nil {
 			return nil, ErrExists
 		}
-		return sealRing(ctx, root, ring)
+		return home.Root.seal(ctx, ring)
 	})
 	if err != nil {
 		return nil, err
 	}
-	return &Keeper{ring: ring}, nil
+	k := newKeeper(home)
+	k.ring.Store(ring)
+	return k, nil
 }
 
 // Open reads the stored keyring.
-func Open(ctx context.Context, documents store.Documents, root custody.Key) (*Keeper, error) {
-	stored, err := documents.Get(ctx, Document)
-	if err != nil {
+func Open(ctx context.Context, home Home) (*Keeper, error) {
+	k := newKeeper(home)
+	if err := k.refresh(ctx); err != nil {
 		return nil, err
 	}
-	ring, err := openRing(ctx, root, stored)
-	if err != nil {
-		return nil, err
-	}
-	return &Keeper{ring: ring}, nil
+	return k, nil
 }
 
 // Ring returns the current revision.
-func (k *Keeper) Ring() *Ring { return k.ring }
+func (k *Keeper) Ring() *Ring { return k.ring.Load() }
 
-// Primary implements [envelope.Keys].
-func (k *Keeper) Primary(context.Context) (envelope.Key, error) {
-	return usable(k.Ring().Primary())
+// Refresh takes up the stored keyring if it has changed. After an error, the
+// revision that the keeper had stays in force.
+func (k *Keeper) Refresh(ctx context.Context) error {
+	// Not the caller's cancellation: others share the result.
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), refreshDeadline)
+	defer cancel()
+	return k.refresh(ctx)
 }
 
-// Version implements [envelope.Keys].
-func (k *Keeper) Version(_ context.Context, id envelope.VersionID) (envelope.Key, error) {
-	v, ok := k.Ring().Version(id)
-	if !ok {
-		return envelope.Key{}, envelope.ErrInvalid
-	}
-	return usable(v)
+func (k *Keeper) refresh(ctx context.Context) error {
+	asked := time.Now()
+	return k.inTurn(ctx, func() error {
+		// A look that began after we asked serves us too, so a crowd shares one.
+		if !k.last.began.After(asked) {
+			k.last = k.look(ctx)
+		}
+		return k.last.err
+	})
 }
 
-func usable(v Version) (envelope.Key, error) {
-	switch {
-	case v.State == Disabled:
-		return envelope.Key{}, fmt.Errorf("key version %d is %w", v.ID, ErrDisabled)
-	case v.State == Destroyed:
-		return envelope.Key{}, fmt.Errorf("key version %d is %w", v.ID, ErrDestroyed)
-	case v.Resident != "":
-		return envelope.Key{}, fmt.Errorf("key version %d lives in a custodian that this release cannot reach", v.ID)
+func (k *Keeper) inTurn(ctx context.Context, do func() error) error {
+	select {
+	case k.turn <- struct{}{}:
+		defer func() { <-k.turn }()
+		return do()
+	case <-ctx.Done():
+		return fmt.Errorf("waiting for the keyring: %w", ctx.Err())
 	}
-	return envelope.Key{ID: v.ID, Material: v.Key}, nil
+}
+
+func (k *Keeper) look(ctx context.Context) look {
+	now := time.Now()
+	stored, err := k.home.Documents.Get(ctx, Document)
+	if err != nil {
+		return look{began: now, err: err}
+	}
+	if last := k.last; last.stored != nil && bytes.Equal(stored, last.stored) && (last.err == nil || now.Sub(last.opened) < retryAfter) {
+		last.began = now
+		return last
+	}
+	ring, err := k.open(ctx, stored)
+	if err == nil {
+		k.ring.Store(ring)
+	}
+	return look{began: now, stored: stored, opened: time.Now(), err: err}
+}
+
+func (k *Keeper) open(ctx context.Context, stored []byte) (*Ring, error) {
+	ring, err := k.home.Root.open(ctx, stored)
+	if err != nil {
+		return nil, err
+	}
+	if known := k.Ring(); known != nil {
+		err = ring.succeeds(known)
+	}
+	return ring, err
+}
+
+// Update stores what change makes of the latest revision. No other process can
+// write in between. If change fails, nothing is stored.
+func (k *Keeper) Update(ctx context.Context, change func(*Ring) error) error {
+	return k.inTurn(ctx, func() error {
+		var ring *Ring
+		var stored []byte
+		err := k.home.Documents.Update(ctx, Document, func(old []byte) (_ []byte, err error) {
+			if old == nil {
+				return nil, fmt.Errorf("the keyring: %w", store.ErrNotFound)
+			}
+			if ring, err = k.open(ctx, old); err != nil {
+				return nil, err
+			}
+			ring.Revision++
+			if err := change(ring); err != nil {
+				return nil, err
+			}
+			stored, err = k.home.Root.seal(ctx, ring)
+			return stored, err
+		})
+		if err == nil {
+			k.ring.Store(ring)
+			k.last = look{stored: stored}
+		}
+		return err
+	})
+}
+
+func (r Root) seal(ctx context.Context, ring *Ring) ([]byte, error) {
+	root, err := r(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer root.Close()
+	return sealRing(ctx, root, ring)
+}
+
+func (r Root) open(ctx context.Context, stored []byte) (*Ring, error) {
+	root, err := r(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer root.Close()
+	return openRing(ctx, root, stored)
 }

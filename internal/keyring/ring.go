@@ -5,8 +5,6 @@ package keyring
 import (
 	"crypto/ed25519"
 	"crypto/rand"
-	"crypto/rsa"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"slices"
@@ -29,9 +27,6 @@ const (
 	Destroyed State = "destroyed" // has lost its key
 )
 
-// signingKeyBits is what every key service that we may migrate from accepts.
-const signingKeyBits = 2048
-
 // Version is one key-encryption key. Unless it is destroyed, it has either Key
 // or Resident.
 type Version struct {
@@ -42,13 +37,6 @@ type Version struct {
 	Changed  time.Time    `json:"changed"`
 	Key      secret.Bytes `json:"key,omitzero"`
 	Resident custody.URI  `json:"resident,omitzero"`
-}
-
-// SigningKey is an RSA key for the tokens that the service issues.
-type SigningKey struct {
-	ID      string       `json:"id"`
-	Created time.Time    `json:"created"`
-	PKCS8   secret.Bytes `json:"pkcs8"`
 }
 
 // Ring is one revision of the keyring. Once a [Keeper] has handed it out, it
@@ -76,15 +64,6 @@ func newRing(now time.Time) (*Ring, error) {
 		SigningKeys: []SigningKey{signing},
 		AuditSeeds:  []secret.Bytes{secret.Random(ed25519.SeedSize)},
 	}, nil
-}
-
-func newSigningKey(now time.Time) (SigningKey, error) {
-	key, err := rsa.GenerateKey(rand.Reader, signingKeyBits)
-	if err != nil {
-		return SigningKey{}, err
-	}
-	der, err := x509.MarshalPKCS8PrivateKey(key)
-	return SigningKey{ID: rand.Text(), Created: now, PKCS8: secret.New(der)}, err
 }
 
 // Primary returns the version that wraps.
@@ -157,4 +136,26 @@ func (r *Ring) check() error {
 		return errors.New("its id or a signing key is missing")
 	}
 	return nil
+}
+
+// succeeds refuses a keyring that would undo what known has shown. Whoever can
+// write to the store could otherwise bring a disabled key back with an old copy.
+func (r *Ring) succeeds(known *Ring) error {
+	switch {
+	case r.ID != known.ID:
+		return errors.New("the stored keyring is not the one that this process began with; put that one back")
+	case r.Revision < known.Revision:
+		return fmt.Errorf("the stored keyring has revision %d, older than the %d in force; put the newer one back", r.Revision, known.Revision)
+	}
+	// An old copy that was changed again has a high revision, and other keys.
+	for _, old := range known.Versions {
+		if v, ok := r.Version(old.ID); !ok || v.State != Destroyed && old.State != Destroyed && !v.sameKey(old) {
+			return fmt.Errorf("the stored keyring has lost key version %d; restore it from a backup", old.ID)
+		}
+	}
+	return nil
+}
+
+func (v Version) sameKey(other Version) bool {
+	return v.Key.Equal(other.Key) && v.Resident == other.Resident
 }

@@ -106,5 +106,10 @@ func unmarshalRing(plain secret.Bytes) (*Ring, error) {
 	if err := ring.check(); err != nil {
 		return nil, fmt.Errorf("the keyring is inconsistent: %w", err)
 	}
+	for i := range ring.SigningKeys {
+		if err := ring.SigningKeys[i].parse(); err != nil {
+			return nil, fmt.Errorf("the keyring is inconsistent: %w", err)
+		}
+	}
 	return &ring, nil
 }

@@ -23,10 +23,11 @@ const (
 
 // Acts that appear in the audit log alone.
 const (
-	KeysInit        Name = "keys.init"
-	ServiceStart    Name = "service.start"
-	ServiceStop     Name = "service.stop"
-	AuditSuppressed Name = "audit.suppressed"
+	KeysInit          Name = "keys.init"
+	KeysRotateSigning Name = "keys.rotate_signing"
+	ServiceStart      Name = "service.start"
+	ServiceStop       Name = "service.stop"
+	AuditSuppressed   Name = "audit.suppressed"
 )
 
 // Methods lists the methods that a perimeter rule can name.

@@ -35,6 +35,7 @@ var environment = sync.OnceValues(func() (*cel.Env, error) {
 		cel.Variable("identity_provider", cel.StringType),
 		cel.Variable("resource_name", cel.StringType),
 		cel.Variable("perimeter_id", cel.StringType),
+		cel.Variable("peer", cel.StringType),
 		cel.Variable("client_ip", cel.StringType),
 		cel.Variable("now", cel.TimestampType),
 		cel.Variable("authn", claims),
@@ -83,7 +84,7 @@ func describe(issues *cel.Issues) error {
 		parts = append(parts, fmt.Sprintf("%s (at character %d of the rule's line %d)", message, issue.Location.Column()+1, issue.Location.Line()))
 	}
 	if undeclared {
-		parts = append(parts, "put text in quotes; rules see operation, user, guest, app, identity_provider, resource_name, perimeter_id, client_ip, now, authn and authz")
+		parts = append(parts, "put text in quotes; rules see operation, user, guest, app, identity_provider, resource_name, perimeter_id, peer, client_ip, now, authn and authz")
 	}
 	return errors.New(strings.Join(parts, "; "))
 }
@@ -121,6 +122,8 @@ func (a *activation) ResolveName(name string) (any, bool) {
 		return types.String(a.ResourceName), true
 	case "perimeter_id":
 		return types.String(a.PerimeterID), true
+	case "peer":
+		return types.String(a.Peer), true
 	case "client_ip":
 		if !a.ClientIP.IsValid() {
 			return types.NewErr("the client's address is unknown"), true

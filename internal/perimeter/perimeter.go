@@ -55,8 +55,10 @@ type Input struct {
 	IdentityProvider string
 	ResourceName     string
 	PerimeterID      string
-	ClientIP         netip.Addr
-	Now              time.Time
+	// Peer is the other key service in a migration, and otherwise empty.
+	Peer     string
+	ClientIP netip.Addr
+	Now      time.Time
 	// Authn and Authz are the tokens' claims as JSON has them, and nil for a
 	// token that the method does not take.
 	Authn, Authz map[string]any

@@ -10,10 +10,12 @@ type Code string
 
 // The refusal codes. docs/api.md explains each.
 const (
-	RequestMalformed Code = "request_malformed"
-	FieldMissing     Code = "field_missing"
-	FieldInvalid     Code = "field_invalid"
-	BlobInvalid      Code = "wrapped_key_invalid"
+	RequestMalformed     Code = "request_malformed"
+	FieldMissing         Code = "field_missing"
+	FieldInvalid         Code = "field_invalid"
+	BlobInvalid          Code = "wrapped_key_invalid"
+	AlgorithmUnsupported Code = "algorithm_unsupported"
+	DecryptionFailed     Code = "decryption_failed"
 
 	AuthnMalformed   Code = "authentication_malformed"
 	AuthnIssuer      Code = "authentication_issuer"
@@ -31,29 +33,37 @@ const (
 	AuthzNotYetValid Code = "authorization_not_yet_valid"
 	AuthzClaim       Code = "authorization_claim"
 
-	OriginNotAllowed   Code = "origin_not_allowed"
-	DomainNotAllowed   Code = "domain_not_allowed"
-	UserMismatch       Code = "user_mismatch"
-	EmailTypeUnknown   Code = "email_type_unknown"
-	GuestNotAllowed    Code = "guest_not_allowed"
-	DelegationMismatch Code = "delegation_mismatch"
-	RoleNotAllowed     Code = "role_not_allowed"
-	URLMismatch        Code = "kacls_url_mismatch"
-	OwnerMismatch      Code = "owner_domain_mismatch"
-	ResourceMismatch   Code = "resource_mismatch"
-	PerimeterDenied    Code = "perimeter_denied"
-	PerimeterError     Code = "perimeter_error"
-	KeyDisabled        Code = "key_disabled"
-	KeyDestroyed       Code = "key_destroyed"
+	OriginNotAllowed     Code = "origin_not_allowed"
+	DomainNotAllowed     Code = "domain_not_allowed"
+	UserMismatch         Code = "user_mismatch"
+	EmailTypeUnknown     Code = "email_type_unknown"
+	GuestNotAllowed      Code = "guest_not_allowed"
+	DelegationMismatch   Code = "delegation_mismatch"
+	RoleNotAllowed       Code = "role_not_allowed"
+	URLMismatch          Code = "kacls_url_mismatch"
+	OwnerMismatch        Code = "owner_domain_mismatch"
+	ResourceMismatch     Code = "resource_mismatch"
+	PerimeterDenied      Code = "perimeter_denied"
+	PerimeterError       Code = "perimeter_error"
+	KeyDisabled          Code = "key_disabled"
+	KeyDestroyed         Code = "key_destroyed"
+	DelegationNotAllowed Code = "delegation_not_allowed"
+	NotAdmin             Code = "not_admin"
+	SPKIMismatch         Code = "spki_hash_mismatch"
+	NotKeyOwner          Code = "not_key_owner"
+	PeerNotAllowed       Code = "peer_not_allowed"
+	PeerRefused          Code = "peer_refused"
 
 	MethodUnknown  Code = "method_unknown"
 	VerbNotAllowed Code = "verb_not_allowed"
 	BodyTooLarge   Code = "body_too_large"
 	FieldTooLarge  Code = "field_too_large"
+	RateLimited    Code = "rate_limited"
 
 	AuditUnavailable      Code = "audit_unavailable"
 	IssuerKeysUnavailable Code = "issuer_keys_unavailable"
 	CustodianUnavailable  Code = "custodian_unavailable"
+	PeerUnavailable       Code = "peer_unavailable"
 
 	Internal Code = "internal_error"
 )
@@ -76,10 +86,12 @@ const (
 )
 
 var classes = map[Code]Class{
-	RequestMalformed: Malformed,
-	FieldMissing:     Malformed,
-	FieldInvalid:     Malformed,
-	BlobInvalid:      Malformed,
+	RequestMalformed:     Malformed,
+	FieldMissing:         Malformed,
+	FieldInvalid:         Malformed,
+	BlobInvalid:          Malformed,
+	AlgorithmUnsupported: Malformed,
+	DecryptionFailed:     Malformed,
 
 	AuthnMalformed:   Unverified,
 	AuthnIssuer:      Unverified,
@@ -96,29 +108,37 @@ var classes = map[Code]Class{
 	AuthzNotYetValid: Unverified,
 	AuthzClaim:       Unverified,
 
-	OriginNotAllowed:   Forbidden,
-	DomainNotAllowed:   Forbidden,
-	UserMismatch:       Forbidden,
-	EmailTypeUnknown:   Forbidden,
-	GuestNotAllowed:    Forbidden,
-	DelegationMismatch: Forbidden,
-	RoleNotAllowed:     Forbidden,
-	URLMismatch:        Forbidden,
-	OwnerMismatch:      Forbidden,
-	ResourceMismatch:   Forbidden,
-	PerimeterDenied:    Forbidden,
-	PerimeterError:     Forbidden,
-	KeyDisabled:        Forbidden,
-	KeyDestroyed:       Forbidden,
+	OriginNotAllowed:     Forbidden,
+	DomainNotAllowed:     Forbidden,
+	UserMismatch:         Forbidden,
+	EmailTypeUnknown:     Forbidden,
+	GuestNotAllowed:      Forbidden,
+	DelegationMismatch:   Forbidden,
+	RoleNotAllowed:       Forbidden,
+	URLMismatch:          Forbidden,
+	OwnerMismatch:        Forbidden,
+	ResourceMismatch:     Forbidden,
+	PerimeterDenied:      Forbidden,
+	PerimeterError:       Forbidden,
+	KeyDisabled:          Forbidden,
+	KeyDestroyed:         Forbidden,
+	DelegationNotAllowed: Forbidden,
+	NotAdmin:             Forbidden,
+	SPKIMismatch:         Forbidden,
+	NotKeyOwner:          Forbidden,
+	PeerNotAllowed:       Forbidden,
+	PeerRefused:          Forbidden,
 
 	MethodUnknown:  NotFound,
 	VerbNotAllowed: WrongVerb,
 	BodyTooLarge:   TooLarge,
 	FieldTooLarge:  TooLarge,
+	RateLimited:    TooFast,
 
 	AuditUnavailable:      Unavailable,
 	IssuerKeysUnavailable: Unavailable,
 	CustodianUnavailable:  Unavailable,
+	PeerUnavailable:       Unavailable,
 
 	Internal: Fault,
 }

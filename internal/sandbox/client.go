@@ -21,8 +21,14 @@ type Reply struct {
 	Header http.Header `json:"-"`
 	Text   []byte      `json:"-"`
 
-	Key        []byte `json:"key"`
-	WrappedKey []byte `json:"wrapped_key"`
+	Key               []byte  `json:"key"`
+	WrappedKey        []byte  `json:"wrapped_key"`
+	ResourceKeyHash   []byte  `json:"resource_key_hash"`
+	PerimeterID       *string `json:"perimeter_id"`
+	DelegatedToken    string  `json:"delegated_authentication"`
+	WrappedPrivateKey []byte  `json:"wrapped_private_key"`
+	Signature         []byte  `json:"signature"`
+	MessageKey        []byte  `json:"data_encryption_key"`
 
 	Code    int    `json:"code"`
 	Message string `json:"message"`

@@ -33,9 +33,21 @@ func (h *Handler) newRoutes() map[string]route {
 	for _, r := range []route{
 		post(svc, operation.Wrap, svc.Wrap),
 		post(svc, operation.Unwrap, svc.Unwrap),
+		post(svc, operation.Delegate, svc.Delegate),
+		post(svc, operation.Digest, svc.Digest),
+		post(svc, operation.Rewrap, svc.Rewrap),
+		post(svc, operation.PrivilegedWrap, svc.PrivilegedWrap),
+		post(svc, operation.PrivilegedUnwrap, svc.PrivilegedUnwrap),
+		post(svc, operation.PrivateKeySign, svc.PrivateKeySign),
+		post(svc, operation.PrivateKeyDecrypt, svc.PrivateKeyDecrypt),
+		post(svc, operation.PrivilegedPrivateKeyDecrypt, svc.PrivilegedPrivateKeyDecrypt),
+		post(svc, operation.WrapPrivateKey, svc.WrapPrivateKey),
 	} {
 		routes[string(r.operation)] = r
 	}
+	// The former name. Rules and records know it by the present one.
+	routes["takeout_unwrap"] = routes[string(operation.PrivilegedUnwrap)]
+	routes["certs"] = route{verb: http.MethodGet, serve: func(x *exchange) error { return reply(x, http.StatusOK, svc.Certs(x.r.Context())) }}
 
 	status := Status{ServerType: "KACLS", VendorID: "kacls", Version: h.options.Version, Name: h.options.Name, URL: h.options.URL.String()}
 	routes["status"] = route{verb: http.MethodGet, serve: func(x *exchange) error { return reply(x, http.StatusOK, &status) }}

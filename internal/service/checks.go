@@ -8,6 +8,7 @@ import (
 	"kacls/internal/address"
 	"kacls/internal/envelope"
 	"kacls/internal/keyring"
+	"kacls/internal/operation"
 	"kacls/internal/perimeter"
 	"kacls/internal/refusal"
 	"kacls/internal/token"
@@ -104,10 +105,10 @@ func (r *request) checkGuest() error {
 	case token.GoogleAccount:
 		return nil
 	case token.GoogleVisitor, token.CustomerIDP:
-		if r.who.ThroughGuestProvider() {
+		if r.who != nil && r.who.ThroughGuestProvider() {
 			return nil
 		}
-		return refusal.New(refusal.GuestNotAllowed, "the user is a guest (email_type %s), and the identity provider %s is not one for guests", r.grant.EmailType, r.who.Provider())
+		return refusal.New(refusal.GuestNotAllowed, "the user is a guest (email_type %s), and did not sign in at an identity provider for guests", r.grant.EmailType)
 	}
 	return refusal.New(refusal.EmailTypeUnknown, "the authorization token has the unknown email_type %s", refusal.Quote(string(r.grant.EmailType)))
 }
@@ -119,6 +120,8 @@ func (r *request) checkDelegation() error {
 	switch {
 	case !delegated:
 		return nil
+	case r.record.Operation != operation.Wrap && r.record.Operation != operation.Unwrap:
+		return refusal.New(refusal.DelegationNotAllowed, "a delegated token may call wrap and unwrap alone")
 	case address.Fold(delegation.To) != address.Fold(r.grant.DelegatedTo):
 		return refusal.New(refusal.DelegationMismatch, "delegated_to differs between the two tokens")
 	case delegation.ResourceName != r.grant.ResourceName:
@@ -154,10 +157,12 @@ func (r *request) checkPerimeter() error {
 		Operation: record.Operation, User: record.User, Guest: record.Guest,
 		App: record.App, IdentityProvider: record.IdentityProvider,
 		ResourceName: record.ResourceName, PerimeterID: record.PerimeterID,
-		ClientIP: record.ClientIP, Now: r.now,
+		Peer: record.Peer, ClientIP: record.ClientIP, Now: r.now,
 	}
 	if r.who != nil {
 		in.Authn = r.who.Claims()
+	} else if r.peer != nil {
+		in.Authn = r.peer.Claims
 	}
 	if r.grant != nil {
 		in.Authz = r.grant.Claims
@@ -173,9 +178,11 @@ func (r *request) checkPerimeter() error {
 	return refusal.New(refusal.PerimeterDenied, "the perimeter rule %q refuses this request", decision.Rule)
 }
 
-// keyRefusal explains why a blob was not sealed or opened.
+// keyRefusal explains why a blob was not sealed or opened, if it was not.
 func keyRefusal(err error) error {
 	switch {
+	case err == nil:
+		return nil
 	case errors.Is(err, envelope.ErrInvalid):
 		return refusal.New(refusal.BlobInvalid, "the wrapped key does not open: it is damaged, of another kind, or from another key service")
 	case errors.Is(err, envelope.ErrSize):

@@ -21,12 +21,14 @@ const MaxReason = 4 << 10
 type request struct {
 	*Settings
 	*Parts
-	ctx context.Context
-	now time.Time
+	adminRates *adminRates
+	ctx        context.Context
+	now        time.Time
 
 	// Set as tokens verify.
 	who   *token.Identity
 	grant *token.Grant
+	peer  *token.Peer
 
 	record audit.Record
 	// known is set once a token shows that the caller has business here.
@@ -36,7 +38,7 @@ type request struct {
 // gate runs the steps of a method and records how they ended. It is the only
 // way from a method to its caller: no record, no reply.
 func gate[Reply any](ctx context.Context, s *Service, call Call, op operation.Name, reason string, steps func(*request) (Reply, error)) (Reply, error) {
-	r := &request{Settings: s.Settings(), Parts: &s.parts, ctx: ctx, now: s.parts.Now()}
+	r := &request{Settings: s.Settings(), Parts: &s.parts, adminRates: s.adminRates, ctx: ctx, now: s.parts.Now()}
 	r.record = audit.Record{Time: r.now, RequestID: call.ID, Operation: op, Reason: clip(reason, MaxReason), ClientIP: call.ClientIP}
 
 	var reply Reply

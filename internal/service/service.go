@@ -11,6 +11,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/time/rate"
+
 	"kacls/internal/address"
 	"kacls/internal/audit"
 	"kacls/internal/keyring"
@@ -26,6 +28,9 @@ type Settings struct {
 	WorkspaceDomains []address.Domain
 	Verifier         *token.Verifier
 	Policy           perimeter.Policy
+	Admins           Admins
+	// ImportFrom lists the key services that rewrap may call.
+	ImportFrom []weburl.Base
 }
 
 // Recorder is the audit log.
@@ -38,20 +43,22 @@ type Recorder interface {
 type Parts struct {
 	Keys   *keyring.Keeper
 	Audit  Recorder
+	Peers  Peers
 	Now    func() time.Time
 	Logger *slog.Logger
 }
 
 // Service answers requests. It is safe for concurrent use.
 type Service struct {
-	parts     Parts
-	settings  atomic.Pointer[Settings]
-	strangers *strangers
+	parts      Parts
+	settings   atomic.Pointer[Settings]
+	strangers  *strangers
+	adminRates *adminRates
 }
 
 // New returns a service.
 func New(parts Parts, settings *Settings) *Service {
-	s := &Service{parts: parts, strangers: newStrangers()}
+	s := &Service{parts: parts, strangers: newStrangers(), adminRates: &adminRates{limiters: map[address.Email]*rate.Limiter{}}}
 	s.settings.Store(settings)
 	return s
 }

@@ -33,14 +33,9 @@ func (s *Service) Wrap(ctx context.Context, call Call, in WrapRequest) (*WrapRep
 		if err := r.checkPerimeter(); err != nil {
 			return nil, err
 		}
-		// 2. Seal the key with the token's resource_name and perimeter_id.
-		key, err := decodeField("key", in.Key, envelope.MaxDataKey)
-		if err != nil {
-			return nil, err
-		}
-		blob, err := r.seal(envelope.DataKey{Key: secret.New(key), ResourceName: r.grant.ResourceName, PerimeterID: r.grant.PerimeterID})
-		// 3. The gate records the operation, and 4. returns the blob.
-		return &WrapReply{WrappedKey: blob}, err
+		// 2. Seal the key with the token's resource_name and perimeter_id. The gate
+		// then 3. records the operation, and 4. returns the blob.
+		return r.wrap(in.Key, r.grant.ResourceName, r.grant.PerimeterID)
 	})
 }
 
@@ -76,6 +71,15 @@ func (s *Service) Unwrap(ctx context.Context, call Call, in UnwrapRequest) (*Unw
 		// 5. The gate records the operation, and 6. returns the key.
 		return &UnwrapReply{Key: sealed.Key.Reveal()}, nil
 	})
+}
+
+func (r *request) wrap(encodedKey, resourceName, perimeterID string) (*WrapReply, error) {
+	key, err := decodeField("key", encodedKey, envelope.MaxDataKey)
+	if err != nil {
+		return nil, err
+	}
+	blob, err := r.seal(envelope.DataKey{Key: secret.New(key), ResourceName: resourceName, PerimeterID: perimeterID})
+	return &WrapReply{WrappedKey: blob}, err
 }
 
 func (r *request) seal(d envelope.DataKey) ([]byte, error) {

@@ -61,7 +61,7 @@ func (i *Identity) Delegation() (Delegation, bool) {
 // Claims returns all that the provider said of the user.
 func (i *Identity) Claims() Claims { return i.claims }
 
-// Identity verifies an identity provider's token.
+// Identity verifies an identity provider's token, or one that this service delegated.
 func (v *Verifier) Identity(ctx context.Context, raw string, now time.Time) (*Identity, error) {
 	t, err := parse(authentication, raw)
 	if err != nil {
@@ -69,6 +69,9 @@ func (v *Verifier) Identity(ctx context.Context, raw string, now time.Time) (*Id
 	}
 	issuer := v.identityIssuers[t.issuer]
 	if issuer == nil {
+		if v.settings.Self.URL.Is(t.issuer) {
+			return v.delegated(ctx, t, now)
+		}
 		return nil, t.untrustedIssuer()
 	}
 	s, err := v.verify(ctx, t, issuer.keys, now)

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"kacls/internal/address"
+	"kacls/internal/weburl"
 )
 
 // Settings say whom a [Verifier] trusts.
@@ -19,6 +20,10 @@ type Settings struct {
 	// Providers that share an issuer must share its Keys too.
 	Providers   []Provider
 	Authorizers []Authorizer
+	// Peers are the key services that may ask for keys.
+	Peers []weburl.Base
+	// Self is this service, whose delegated tokens come back to it.
+	Self Self
 	// WorkspaceDomains are out of the reach of a guest provider's wildcard.
 	WorkspaceDomains []address.Domain
 	// Leeway is how far an issuer's clock may be from ours.
@@ -30,6 +35,7 @@ type Verifier struct {
 	settings        Settings
 	identityIssuers map[string]*identityIssuer
 	grantIssuers    map[string]*grantIssuer
+	peers           map[weburl.Base]*keySet
 	namedDomains    map[address.Domain]bool
 
 	transport http.RoundTripper
@@ -59,6 +65,7 @@ func (v *Verifier) With(settings Settings) *Verifier {
 		settings:        settings,
 		identityIssuers: map[string]*identityIssuer{},
 		grantIssuers:    map[string]*grantIssuer{},
+		peers:           map[weburl.Base]*keySet{},
 		namedDomains:    map[address.Domain]bool{},
 		transport:       v.transport,
 		logger:          v.logger,
@@ -92,8 +99,15 @@ func (v *Verifier) With(settings Settings) *Verifier {
 	for _, a := range settings.Authorizers {
 		next.grantIssuers[a.Issuer] = &grantIssuer{app: a.App, keys: keysAt(a.Keys, a.OnDemand)}
 	}
+	for _, peer := range settings.Peers {
+		// A peer may be set up after us, and is idle outside a migration.
+		next.peers[peer] = keysAt(CertsOf(peer), true)
+	}
 	return next
 }
+
+// Self returns the service as an issuer.
+func (v *Verifier) Self() Self { return v.settings.Self }
 
 // Refresh starts, in the background, the fetches of keys that are due. Call it
 // at start and then every second or so.
@@ -108,6 +122,11 @@ func (v *Verifier) verify(ctx context.Context, t *unverified, keys *keySet, now 
 	if err := t.checkSignature(ctx, keys); err != nil {
 		return nil, err
 	}
+	return v.current(t, now)
+}
+
+// current checks the times of a token whose signature holds.
+func (v *Verifier) current(t *unverified, now time.Time) (*signed, error) {
 	s, err := t.accept()
 	if err != nil {
 		return nil, err
