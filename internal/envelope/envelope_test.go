@@ -151,7 +151,7 @@ func TestPurposesNeverCross(t *testing.T) {
 			_, errs[2] = envelope.OpenClaims(ctx, software, raw)
 			for opened, err := range errs {
 				want := envelope.ErrInvalid
-				if made == opened && made == int(labelled) {
+				if made == opened && opened == int(labelled) {
 					want = nil
 				}
 				if !errors.Is(err, want) {

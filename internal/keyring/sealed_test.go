@@ -2,6 +2,7 @@ package keyring_test
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -11,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"kacls/internal/custody"
 	"kacls/internal/custody/file"
 	"kacls/internal/keyring"
 	"kacls/internal/store/dir"
@@ -34,10 +36,11 @@ func newStoredRing(t *testing.T) storedRing {
 }
 
 func (s storedRing) keeper(t *testing.T, create bool) (*keyring.Keeper, error) {
+	home := keyring.Home{Documents: s.documents, Root: func(context.Context) (custody.Key, error) { return s.root, nil }}
 	if create {
-		return keyring.Create(t.Context(), s.documents, s.root, time.Now())
+		return keyring.Create(t.Context(), home, time.Now())
 	}
-	return keyring.Open(t.Context(), s.documents, s.root)
+	return keyring.Open(t.Context(), home)
 }
 
 func TestOnlyOneCreateWins(t *testing.T) {
@@ -63,7 +66,7 @@ func TestOnlyOneCreateWins(t *testing.T) {
 	if !key.Equal((<-winners).Ring().Primary().Key) {
 		t.Error("the stored key is not the winner's")
 	}
-	if text := fmt.Sprintf("%+v", opened.Ring()); !strings.Contains(text, "Key:[secret]") || strings.Contains(text, fmt.Sprint(key.Reveal())) {
+	if text := fmt.Sprintf("%+v", opened.Ring()); !strings.Contains(text, "Key:[secret]") || strings.Contains(text, fmt.Sprintf("%d", key.Reveal())) {
 		t.Errorf("printed as %s", text)
 	}
 }
