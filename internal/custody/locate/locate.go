@@ -27,6 +27,17 @@ func Check(uri custody.URI) error {
 	return nil
 }
 
+// CanReside reports why uri cannot be a resident key version, if it cannot.
+func CanReside(uri custody.URI) error {
+	if err := Check(uri); err != nil {
+		return err
+	}
+	if _, ok := (Locator{}).FilePath(uri); ok {
+		return errors.New("a key file is read into memory, so it cannot be a resident key; name a key in an HSM or a KMS")
+	}
+	return nil
+}
+
 // Open is a [custody.Opener].
 func (l Locator) Open(_ context.Context, uri custody.URI) (custody.Key, error) {
 	path, ok := l.FilePath(uri)
