@@ -1,0 +1,86 @@
+package e2e
+
+import (
+	"crypto/tls"
+	"fmt"
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"slices"
+	"testing"
+
+	"github.com/chromedp/chromedp"
+
+	"kacls/internal/refusal"
+	"kacls/internal/sandbox"
+	"kacls/internal/token"
+)
+
+// clientPage calls a key service as Workspace's page does.
+const clientPage = `<!doctype html><title>Client</title><script>
+async function post(url, body, mode) {
+  try {
+    const response = await fetch(url, {method: "POST", mode, headers: {"Content-Type": "application/json"}, body: JSON.stringify(body)});
+    return {status: response.status, reply: response.type == "opaque" ? {} : await response.json()};
+  } catch (error) {
+    return {error: error.name};
+  }
+}
+</script>`
+
+// pageResult is what a page can learn from one call.
+type pageResult struct {
+	Status int           `json:"status"`
+	Reply  sandbox.Reply `json:"reply"`
+	Error  string        `json:"error"`
+}
+
+func TestOnlyGooglesPageGetsKeysInABrowser(t *testing.T) {
+	t.Parallel()
+	const google, other = "client-side-encryption.google.com", "other.example"
+	s, ca := newSite(t), newAuthority(t)
+	pages := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		_, _ = io.WriteString(w, clientPage)
+	}))
+	pages.TLS = &tls.Config{Certificates: []tls.Certificate{ca.issue(t, google, other).Certificate}}
+	pages.StartTLS()
+	t.Cleanup(pages.Close)
+	tab := startChromium(t, ca, map[string]string{google: pages.Listener.Addr().String(), other: pages.Listener.Addr().String()})
+	s.start(t, s.useTLS(t, ca))
+	post := func(method string, body sandbox.Body, mode string) pageResult {
+		return evaluate[pageResult](tab, t, fmt.Sprintf("post(%q, %s, %q)", s.URL+"/"+method, claimsJSON(t, body), mode))
+	}
+	body := s.tokens(alice, token.RoleWriter, doc).With("key", dataKey)
+
+	check(t, chromedp.Do(tab, chromedp.Navigate("https://"+google)))
+	wrapped := post("wrap", body, "cors")
+	if wrapped.Status != http.StatusOK {
+		t.Fatalf("wrap gives Google's page %+v", wrapped)
+	}
+	body = body.With("wrapped_key", wrapped.Reply.WrappedKey)
+	if got := post("unwrap", body, "cors"); !slices.Equal(got.Reply.Key, dataKey) {
+		t.Errorf("unwrap gives Google's page %+v, want the key", got)
+	}
+	if got := post("unwrap", body.Without("authorization"), "cors"); got.Status != http.StatusBadRequest || got.Reply.Refusal() != refusal.FieldMissing {
+		t.Errorf("a refusal gives Google's page %+v, want its reason", got)
+	}
+
+	check(t, chromedp.Do(tab, chromedp.Navigate("https://"+other)))
+	before := len(s.records(t))
+	for _, method := range []string{"wrap", "unwrap"} {
+		if got := post(method, body, "cors"); got.Error != "TypeError" {
+			t.Errorf("%s gives another page %+v, want a failed fetch", method, got)
+		}
+		// This mode sends no preflight, so only the service can stop the work.
+		if got := post(method, body, "no-cors"); got.Error != "" || got.Status != 0 {
+			t.Errorf("%s without a preflight gives another page %+v, want a reply that it cannot read", method, got)
+		}
+	}
+	var outcomes []refusal.Code
+	for _, entry := range s.records(t)[before:] {
+		outcomes = append(outcomes, entry.Refusal)
+	}
+	if !slices.Equal(outcomes, []refusal.Code{refusal.OriginNotAllowed, refusal.OriginNotAllowed}) {
+		t.Errorf("the other page's requests were recorded as %q, want the two without a preflight refused", outcomes)
+	}
+}
