@@ -29,3 +29,9 @@ type URI string
 
 // Opener connects to the key that a URI names.
 type Opener func(ctx context.Context, uri URI) (Key, error)
+
+// Config is a URI that its custodian has read.
+type Config interface {
+	// Open connects to the key. The connection outlives ctx.
+	Open(ctx context.Context) (Key, error)
+}

@@ -13,10 +13,32 @@ import (
 
 	"kacls/internal/aead"
 	"kacls/internal/custody"
+	"kacls/internal/custody/secretfile"
 	"kacls/internal/durable"
 	"kacls/internal/secret"
 	"kacls/internal/textfile"
 )
+
+// Path names a key file.
+type Path string
+
+// Parse reads what follows "file:". A relative path starts from dir.
+func Parse(text, dir string) (Path, error) {
+	path, ok := secretfile.CutPath("file:" + text)
+	if !ok {
+		return "", errors.New("the path is missing; write file:root.key")
+	}
+	return Path(secretfile.Resolve(dir, path)), nil
+}
+
+// Open implements [custody.Config].
+func (p Path) Open(context.Context) (custody.Key, error) {
+	key, err := Open(string(p))
+	if err != nil {
+		return nil, err
+	}
+	return key, nil
+}
 
 // Key is a root key read from a file.
 type Key struct {
@@ -41,7 +63,11 @@ func Create(path string) (created bool, err error) {
 }
 
 // Open reads 32 bytes from path: in base64, in hexadecimal, or as they are.
+// It refuses a file that other users can read.
 func Open(path string) (*Key, error) {
+	if err := secretfile.Check(path); err != nil {
+		return nil, err
+	}
 	raw, err := textfile.ReadRaw(path)
 	if err != nil {
 		return nil, err

@@ -6,10 +6,13 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
+	"runtime"
+	"strings"
 	"testing"
 
 	"kacls/internal/aead"
 	"kacls/internal/custody"
+	"kacls/internal/custody/custodytest"
 	"kacls/internal/custody/file"
 	"kacls/internal/secret"
 )
@@ -39,5 +42,35 @@ func TestEveryEncodingIsTheSameKey(t *testing.T) {
 		if _, err := key.Open(t.Context(), sealed, []byte("other")); !errors.Is(err, custody.ErrRejected) {
 			t.Errorf("another label: got %v", err)
 		}
+	}
+}
+
+func create(t *testing.T) string {
+	t.Helper()
+	path := filepath.Join(t.TempDir(), "root.key")
+	if _, err := file.Create(path); err != nil {
+		t.Fatal(err)
+	}
+	return path
+}
+
+func TestConformance(t *testing.T) {
+	path := create(t)
+	custodytest.Run(t, custodytest.Custodian{
+		Key:   func(t *testing.T) custody.Key { return custodytest.Open(t, file.Parse, path, "") },
+		Other: func(t *testing.T) custody.Key { return custodytest.Open(t, file.Parse, create(t), "") },
+	})
+}
+
+func TestKeyThatOthersCanReadIsRefused(t *testing.T) {
+	if runtime.GOOS == "windows" {
+		t.Skip("Windows has no mode bits")
+	}
+	path := create(t)
+	if err := os.Chmod(path, 0o644); err != nil {
+		t.Fatal(err)
+	}
+	if _, err := file.Open(path); err == nil || !strings.Contains(err.Error(), "chmod 600") {
+		t.Errorf("got %v, want the fix", err)
 	}
 }

@@ -4,14 +4,15 @@ package locate
 import (
 	"context"
 	"errors"
-	"path/filepath"
+	"fmt"
 	"strings"
 
 	"kacls/internal/custody"
 	"kacls/internal/custody/file"
+	"kacls/internal/custody/passphrase"
 )
 
-var errScheme = errors.New("not the URI of a key; write file:root.key")
+var errScheme = errors.New("not the URI of a key; write file:root.key, or start with passphrase:")
 
 // Locator resolves URIs.
 type Locator struct {
@@ -19,45 +20,54 @@ type Locator struct {
 	Dir string
 }
 
-// Check reports what is wrong with the form of uri. It contacts nothing.
+// Check reports what is wrong with the form of uri. It contacts nothing, and
+// its error does not repeat a secret that uri should not hold.
 func Check(uri custody.URI) error {
-	if _, ok := (Locator{}).FilePath(uri); !ok {
-		return errScheme
-	}
-	return nil
+	_, err := Locator{}.parse(uri)
+	return err
 }
 
 // CanReside reports why uri cannot be a resident key version, if it cannot.
 func CanReside(uri custody.URI) error {
-	if err := Check(uri); err != nil {
+	config, err := Locator{}.parse(uri)
+	if err != nil {
 		return err
 	}
-	if _, ok := (Locator{}).FilePath(uri); ok {
-		return errors.New("a key file is read into memory, so it cannot be a resident key; name a key in an HSM or a KMS")
+	switch config.(type) {
+	case file.Path, passphrase.Config:
+		return errors.New("a key file or a passphrase is read into memory, so it cannot be a resident key; name a key in an HSM or a KMS")
 	}
 	return nil
 }
 
 // Open is a [custody.Opener].
-func (l Locator) Open(_ context.Context, uri custody.URI) (custody.Key, error) {
-	path, ok := l.FilePath(uri)
-	if !ok {
-		return nil, errScheme
+func (l Locator) Open(ctx context.Context, uri custody.URI) (custody.Key, error) {
+	config, err := l.parse(uri)
+	if err != nil {
+		return nil, err
 	}
-	return file.Open(path)
+	return config.Open(ctx)
 }
 
 // FilePath returns the file that uri names, if it is a file: URI.
 func (l Locator) FilePath(uri custody.URI) (string, bool) {
-	path, ok := strings.CutPrefix(string(uri), "file:")
-	if !ok || path == "" {
-		return "", false
+	config, _ := l.parse(uri)
+	path, ok := config.(file.Path)
+	return string(path), ok
+}
+
+func (l Locator) parse(uri custody.URI) (config custody.Config, err error) {
+	scheme, text, _ := strings.Cut(string(uri), ":")
+	switch scheme {
+	case "file":
+		config, err = file.Parse(text, l.Dir)
+	case "passphrase":
+		config, err = passphrase.Parse(text, l.Dir)
+	default:
+		return nil, errScheme
 	}
-	if strings.HasPrefix(path, "///") {
-		path = path[len("//"):]
+	if err != nil {
+		return nil, fmt.Errorf("%s URI: %w", scheme, err)
 	}
-	if !filepath.IsAbs(path) {
-		path = filepath.Join(l.Dir, path)
-	}
-	return path, true
+	return config, nil
 }

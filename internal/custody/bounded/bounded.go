@@ -1,0 +1,48 @@
+// Package bounded keeps callers to their deadlines when the code that they call
+// may hang: a C library, or a client that waits on a lock of its own.
+package bounded
+
+import (
+	"context"
+	"fmt"
+	"time"
+)
+
+// patience ends the wait of a caller that has set no deadline.
+const patience = 30 * time.Second
+
+// Slots limits how many calls run at once, counting those that their callers
+// have given up on. Its capacity is the limit.
+type Slots chan struct{}
+
+// Do runs call in a goroutine, and returns when it does or when ctx ends.
+// Since call may outlive Do, it must not use memory that the caller will change.
+func Do[T any](ctx context.Context, slots Slots, call func(context.Context) (T, error)) (T, error) {
+	var none T
+	if err := ctx.Err(); err != nil {
+		return none, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	select {
+	case slots <- struct{}{}:
+	case <-ctx.Done():
+		return none, fmt.Errorf("the custodian is still busy with earlier calls: %w", ctx.Err())
+	}
+	type result struct {
+		value T
+		err   error
+	}
+	done := make(chan result, 1)
+	go func() {
+		defer func() { <-slots }()
+		value, err := call(ctx)
+		done <- result{value, err}
+	}()
+	select {
+	case r := <-done:
+		return r.value, r.err
+	case <-ctx.Done():
+		return none, fmt.Errorf("the custodian did not answer in time: %w", ctx.Err())
+	}
+}
