@@ -1,0 +1,134 @@
+package e2e
+
+import (
+	"fmt"
+	"net/http"
+	"slices"
+	"testing"
+
+	"github.com/go-jose/go-jose/v4"
+	"github.com/go-json-experiment/json"
+
+	"kacls/internal/refusal"
+	"kacls/internal/sandbox"
+	"kacls/internal/server"
+	"kacls/internal/token"
+)
+
+// methodGroup is a column of the table: methods that admit the same callers.
+type methodGroup int
+
+const (
+	dataKeyMethods methodGroup = iota
+	delegateMethod
+	gmailMethods
+	googleMethods
+	adminMethods
+	exportMethods
+)
+
+// methodAccess gives each method its column and, if it demands any, its roles.
+var methodAccess = map[string]struct {
+	group methodGroup
+	roles []token.Role
+}{
+	"wrap":                        {dataKeyMethods, []token.Role{"writer", "upgrader"}},
+	"unwrap":                      {dataKeyMethods, []token.Role{"reader", "writer"}},
+	"delegate":                    {delegateMethod, nil},
+	"privatekeysign":              {gmailMethods, []token.Role{"signer"}},
+	"privatekeydecrypt":           {gmailMethods, []token.Role{"decrypter"}},
+	"digest":                      {googleMethods, []token.Role{"verifier"}},
+	"rewrap":                      {googleMethods, []token.Role{"migrator"}},
+	"privilegedwrap":              {adminMethods, nil},
+	"wrapprivatekey":              {adminMethods, nil},
+	"privilegedprivatekeydecrypt": {adminMethods, nil},
+	"privilegedunwrap":            {exportMethods, nil},
+	"takeout_unwrap":              {exportMethods, nil},
+}
+
+func TestEveryMethodAgainstEveryCaller(t *testing.T) {
+	t.Parallel()
+	s := newSite(t)
+	branch := s.NewProvider("branch", jose.ES256)
+	peer := newOtherService(t, s, "peer", nil)
+	s.start(t, fmt.Sprintf("  - {name: branch, issuer: %q, audiences: [%s], domains: [example.com]}\n", branch.Name, sandbox.Audience)+
+		"admins: {identity_provider: corp, emails: ["+admin+", gus@partner.example]}\n"+migrationConfig([]string{peer.url}, []string{peer.url}))
+	calls := s.goodCalls(t)
+	wantEveryMethodCalled(t, s, calls)
+
+	const guest = "gus@partner.example"
+	asAdmin := claimEdits{"email": admin}
+	delegated := s.wantAnswered(t, calls["delegate"].edited(asAdmin, asAdmin, nil)).DelegatedToken
+	s.send(t, rewrapCall(s, peer.url, doc, "theirs"))
+	ourMigrationToken := peer.request(t, "theirs").Authentication
+
+	const (
+		pass                                = refusal.Code("")
+		notAdmin, noGuest, noDelegate       = refusal.NotAdmin, refusal.GuestNotAllowed, refusal.DelegationNotAllowed
+		issuer, authzIssuer, audience, none = refusal.AuthnIssuer, refusal.AuthzIssuer, refusal.AuthnAudience, refusal.FieldMissing
+	)
+	// digest and rewrap take no authentication token, so Google's alone decides.
+	type columns [exportMethods + 1]refusal.Code
+	for _, caller := range []struct {
+		name, email, authentication string
+		swapped                     bool
+		// Wrap and unwrap, delegate, Gmail, digest and rewrap, admins', privilegedunwrap.
+		want columns
+	}{
+		{"user", alice, s.Corp.Sign(s.Corp.Identity(alice)), false, columns{pass, pass, pass, pass, notAdmin, notAdmin}},
+		{"guest listed as an admin", guest, s.Visitors.Sign(s.Visitors.Identity(guest)), false, columns{pass, pass, pass, noGuest, notAdmin, notAdmin}},
+		{"admin", admin, s.Corp.Sign(s.Corp.Identity(admin)), false, columns{pass, pass, pass, pass, pass, pass}},
+		{"admin at another provider", admin, branch.Sign(branch.Identity(admin)), false, columns{pass, pass, pass, pass, notAdmin, notAdmin}},
+		{"admin delegated by us", admin, delegated, false, columns{pass, noDelegate, noDelegate, pass, noDelegate, noDelegate}},
+		{"admin delegated by the provider", admin, s.Corp.Sign(s.Corp.Identity(admin).With("delegated_to", kiosk).With("resource_name", doc)), false,
+			columns{pass, noDelegate, noDelegate, pass, noDelegate, noDelegate}},
+		{"peer", admin, peer.keys.Sign(peer.claims(s.URL, doc).With("email", admin)), false, columns{issuer, issuer, issuer, pass, issuer, pass}},
+		{"our own migration token", admin, ourMigrationToken, false, columns{audience, audience, audience, pass, audience, audience}},
+		{"swapped", admin, s.Corp.Sign(s.Corp.Identity(admin)), true, columns{issuer, issuer, issuer, authzIssuer, issuer, issuer}},
+		{"not signed in", admin, "", false, columns{none, none, none, pass, none, none}},
+	} {
+		t.Run(caller.name, func(t *testing.T) {
+			t.Parallel()
+			for _, role := range []token.Role{"reader", "writer", "upgrader", "signer", "decrypter", "migrator", "verifier", "check", ""} {
+				for method, c := range calls {
+					// Every method gets both tokens, and Google's has all that any needs.
+					if c.authz == nil {
+						c.issuer, c.authz = s.Drive, s.Drive.Grant(s.URL, "", "", doc)
+					}
+					c.authz = c.authz.With("email", caller.email).With("role", role).With("delegated_to", kiosk)
+					if caller.email == guest {
+						c.authz["email_type"] = token.GoogleVisitor
+					}
+					body := c.body().With("authentication", caller.authentication)
+					if caller.swapped {
+						body["authentication"], body["authorization"] = body["authorization"], body["authentication"]
+					}
+
+					access := methodAccess[method]
+					want := caller.want[access.group]
+					if want == pass && access.roles != nil && !slices.Contains(access.roles, role) {
+						want = refusal.RoleNotAllowed
+					}
+					reply := s.post(t, method, body)
+					if reply.Refusal() != want || (reply.Status == http.StatusOK) != (want == pass) || c.answered(reply) != (want == pass) {
+						t.Errorf("%s with the role %q: got %d %s, want the refusal %q", method, role, reply.Status, reply.Text, want)
+					}
+				}
+			}
+		})
+	}
+}
+
+// wantEveryMethodCalled keeps a new method from escaping the table.
+func wantEveryMethodCalled(t *testing.T, s *site, calls map[string]call) {
+	t.Helper()
+	var status server.Status
+	check(t, json.Unmarshal(s.sendRaw(t, http.MethodGet, "/v1/status", nil).Text, &status))
+	posts := slices.DeleteFunc(status.Operations, func(name string) bool { return name == "status" || name == "certs" })
+	if !slices.Equal(posts, methodsOf(calls)) || len(methodAccess) != len(posts) {
+		t.Fatalf("the service has the methods %v, and the tests know %v", posts, methodsOf(calls))
+	}
+	for _, c := range calls {
+		s.wantAnswered(t, c)
+	}
+}
