@@ -25,6 +25,7 @@ func rootCommand() *cobra.Command {
 		demoCommand(),
 		serveCommand(g),
 		keysCommand(g),
+		gmailCommand(g),
 	)
 	root.Version = version.Number()
 	root.SilenceErrors, root.SilenceUsage = true, true

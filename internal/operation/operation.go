@@ -25,6 +25,9 @@ const (
 const (
 	KeysInit          Name = "keys.init"
 	KeysRotateSigning Name = "keys.rotate_signing"
+	GmailWrap         Name = "gmail.wrap"
+	GmailRewrap       Name = "gmail.rewrap"
+	GmailUpload       Name = "gmail.upload"
 	ServiceStart      Name = "service.start"
 	ServiceStop       Name = "service.stop"
 	AuditSuppressed   Name = "audit.suppressed"
