@@ -121,6 +121,8 @@ func TestPasswordTables(t *testing.T) {
 		{"alice.p12", utf16(t, "bob@example.com\t\"open\r\nalice@example.com\t"+quoted+"\r\n"), ""},
 		{"1234.p12", `C:\keys\1234.p12,older` + "\n1234," + quoted, ""},
 		{"alice@example.com/smime.p12", "alice@example.com," + quoted, ""},
+		{"alice.p12", "alice,\"two\nlines\"," + quoted, ""},
+		{"mu\u0308ller.p12", "müller," + strings.Replace(quoted, "ü", "u\u0308", 1), ""},
 		{"bob.p12", "alice@example.com," + quoted, "no row of"},
 		{"bob.p12", "file,password\nbob.p12,7.5E+11", "the password on line 2 of"},
 	} {

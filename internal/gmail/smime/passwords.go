@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strings"
 
+	"golang.org/x/text/unicode/norm"
+
 	"kacls/internal/address"
 	"kacls/internal/secret"
 	"kacls/internal/textfile"
@@ -31,7 +33,7 @@ type row struct {
 // Share adds a password that is tried on every file.
 func (p *Passwords) Share(password string) {
 	if password != "" {
-		p.shared = append(p.shared, secret.New([]byte(password)), secret.New([]byte(strings.TrimSpace(password))))
+		p.shared = slices.Concat(p.shared, spellings(password), spellings(strings.TrimSpace(password)))
 	}
 }
 
@@ -56,14 +58,16 @@ func (p *Passwords) ReadTable(path string) error {
 		return err
 	}
 	p.table, p.rows = path, map[string][]*row{}
-	for i, line := range strings.Split(string(text), "\n") {
-		r := &row{line: i + 1}
-		for _, cell := range cells(line) {
-			r.cells = append(r.cells, secret.New([]byte(cell)))
-			name := address.Fold(cell[strings.LastIndexAny(cell, `/\`)+1:])
-			local, _, _ := strings.Cut(name, "@")
-			p.rows[name] = append(p.rows[name], r)
-			p.rows[local] = append(p.rows[local], r)
+	lines := strings.Split(string(text), "\n")
+	for i, line := range lines {
+		p.addRow(i+1, line)
+		// A quoted cell can go on over lines. As the quote may as well be part of
+		// a password, those lines are also read alone.
+		const mostLines = 20
+		for end := i + 1; strings.Count(line, `"`)%2 == 1 && end < min(len(lines), i+mostLines); end++ {
+			if line += "\n" + lines[end]; strings.Count(line, `"`)%2 == 0 {
+				p.addRow(i+1, line)
+			}
 		}
 	}
 	if len(p.rows) == 0 {
@@ -71,6 +75,28 @@ func (p *Passwords) ReadTable(path string) error {
 	}
 	return nil
 }
+
+func (p *Passwords) addRow(number int, line string) {
+	r := &row{line: number}
+	for _, cell := range cells(line) {
+		r.cells = append(r.cells, spellings(cell)...)
+		name := fold(cell[strings.LastIndexAny(cell, `/\`)+1:])
+		local, _, _ := strings.Cut(name, "@")
+		p.rows[name] = append(p.rows[name], r)
+		p.rows[local] = append(p.rows[local], r)
+	}
+}
+
+// spellings allows for macOS, which writes an accent as a character of its own.
+func spellings(password string) []secret.Bytes {
+	var all []secret.Bytes
+	for _, text := range slices.Compact([]string{password, norm.NFC.String(password)}) {
+		all = append(all, secret.New([]byte(text)))
+	}
+	return all
+}
+
+func fold(name string) string { return address.Fold(norm.NFC.String(name)) }
 
 // cells returns every reading of a line's cells.
 func cells(line string) []string {
@@ -97,10 +123,10 @@ func cells(line string) []string {
 // name up to a punctuation mark, or by its folder.
 func (p *Passwords) rowsFor(path string) []*row {
 	var rows []*row
-	for name := address.Fold(filepath.Base(path)); name != ""; name = name[:max(0, strings.LastIndexAny(name, "._- "))] {
+	for name := fold(filepath.Base(path)); name != ""; name = name[:max(0, strings.LastIndexAny(name, "._- "))] {
 		rows = append(rows, p.rows[name]...)
 	}
-	rows = append(rows, p.rows[address.Fold(filepath.Base(filepath.Dir(path)))]...)
+	rows = append(rows, p.rows[fold(filepath.Base(filepath.Dir(path)))]...)
 	return slices.Compact(rows)
 }
 
@@ -111,7 +137,7 @@ func (p *Passwords) try(path string, open func(password string) error) error {
 	for _, r := range rows {
 		candidates = append(candidates, r.cells...)
 	}
-	for _, password := range slices.Concat(candidates, p.shared, []secret.Bytes{{}}) {
+	for _, password := range slices.CompactFunc(slices.Concat(candidates, p.shared, []secret.Bytes{{}}), secret.Bytes.Equal) {
 		if err := open(string(password.Reveal())); !errors.Is(err, errPassword) {
 			return err
 		}
