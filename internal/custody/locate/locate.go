@@ -10,9 +10,10 @@ import (
 	"kacls/internal/custody"
 	"kacls/internal/custody/file"
 	"kacls/internal/custody/passphrase"
+	"kacls/internal/custody/pkcs11"
 )
 
-var errScheme = errors.New("not the URI of a key; write file:root.key, or start with passphrase:")
+var errScheme = errors.New("not the URI of a key; write file:root.key, or start with passphrase: or pkcs11:")
 
 // Locator resolves URIs.
 type Locator struct {
@@ -63,6 +64,8 @@ func (l Locator) parse(uri custody.URI) (config custody.Config, err error) {
 		config, err = file.Parse(text, l.Dir)
 	case "passphrase":
 		config, err = passphrase.Parse(text, l.Dir)
+	case "pkcs11":
+		config, err = pkcs11.Parse(text, l.Dir)
 	default:
 		return nil, errScheme
 	}
