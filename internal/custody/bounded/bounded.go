@@ -8,8 +8,12 @@ import (
 	"time"
 )
 
-// patience ends the wait of a caller that has set no deadline.
-const patience = 30 * time.Second
+const (
+	// Patience ends the wait of a caller that has set no deadline.
+	Patience = 30 * time.Second
+	// RemoteCalls is the number of slots for a custodian across a network.
+	RemoteCalls = 128
+)
 
 // Slots limits how many calls run at once, counting those that their callers
 // have given up on. Its capacity is the limit.
@@ -22,7 +26,7 @@ func Do[T any](ctx context.Context, slots Slots, call func(context.Context) (T, 
 	if err := ctx.Err(); err != nil {
 		return none, err
 	}
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, Patience)
 	defer cancel()
 	select {
 	case slots <- struct{}{}:

@@ -8,12 +8,15 @@ import (
 	"strings"
 
 	"kacls/internal/custody"
+	"kacls/internal/custody/awskms"
 	"kacls/internal/custody/file"
+	"kacls/internal/custody/gcpkms"
 	"kacls/internal/custody/passphrase"
 	"kacls/internal/custody/pkcs11"
+	"kacls/internal/custody/vault"
 )
 
-var errScheme = errors.New("not the URI of a key; write file:root.key, or start with passphrase: or pkcs11:")
+var errScheme = errors.New("not the URI of a key; write file:root.key, or start with passphrase:, pkcs11:, vault:, awskms: or gcpkms: as in docs/custodians.md")
 
 // Locator resolves URIs.
 type Locator struct {
@@ -66,6 +69,12 @@ func (l Locator) parse(uri custody.URI) (config custody.Config, err error) {
 		config, err = passphrase.Parse(text, l.Dir)
 	case "pkcs11":
 		config, err = pkcs11.Parse(text, l.Dir)
+	case "vault":
+		config, err = vault.Parse(text, l.Dir)
+	case "awskms":
+		config, err = awskms.Parse(text, l.Dir)
+	case "gcpkms":
+		config, err = gcpkms.Parse(text, l.Dir)
 	default:
 		return nil, errScheme
 	}
