@@ -4,9 +4,11 @@ package peer
 import (
 	"bytes"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"regexp"
 	"time"
@@ -45,9 +47,12 @@ func (c *Client) PrivilegedUnwrap(ctx context.Context, peer weburl.Base, in serv
 	var reply service.PeerReply
 	switch {
 	case err != nil:
+		err = withoutQuotes(err)
+	case status == http.StatusOK && len(body) > maxReply:
+		err = fmt.Errorf("its reply is longer than %d bytes", maxReply)
 	case status == http.StatusOK:
 		// The parser's own message may quote the reply, which holds a key.
-		if json.Unmarshal(body, &reply) == nil {
+		if json.Unmarshal(bytes.TrimPrefix(body, []byte("\ufeff")), &reply) == nil {
 			return reply, nil
 		}
 		err = errors.New("its reply is not the JSON of privilegedunwrap")
@@ -75,10 +80,27 @@ func (c *Client) post(ctx context.Context, url string, in service.PrivilegedUnwr
 	}
 	defer response.Body.Close()
 	body, err = io.ReadAll(io.LimitReader(response.Body, maxReply+1))
-	if err == nil && len(body) > maxReply && response.StatusCode == http.StatusOK {
-		err = fmt.Errorf("its reply is longer than %d bytes", maxReply)
-	}
 	return response.StatusCode, body, err
+}
+
+// withoutQuotes keeps the errors that are about the connection. The HTTP
+// client's others quote the lines that it cannot parse, which may hold a key.
+func withoutQuotes(err error) error {
+	if network, ok := errors.AsType[*net.OpError](err); ok {
+		return network
+	}
+	if certificate, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
+		return certificate
+	}
+	switch {
+	case errors.Is(err, context.DeadlineExceeded):
+		return fmt.Errorf("it did not answer within %v", timeout)
+	case errors.Is(err, context.Canceled):
+		return errors.New("the caller of rewrap stopped waiting")
+	case errors.Is(err, http.ErrSchemeMismatch):
+		return http.ErrSchemeMismatch
+	}
+	return errors.New("its reply is cut short or is not HTTP")
 }
 
 var ownKind = regexp.MustCompile(`refusal=[a-z_]{1,40} request_id=[0-9a-f]{24}`)
