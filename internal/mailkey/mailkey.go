@@ -11,6 +11,7 @@ import (
 	"fmt"
 
 	"kacls/internal/secret"
+	"kacls/internal/textfile"
 )
 
 // The sizes of key that are accepted. A larger one would not fit in Gmail's
@@ -36,7 +37,9 @@ func New(key *rsa.PrivateKey) (Key, error) {
 // Parse reads an unencrypted key in PKCS#1 or PKCS#8, as PEM or DER.
 func Parse(data secret.Bytes) (Key, error) {
 	der := data.Reveal()
-	for block, rest := pem.Decode(der); block != nil; block, rest = pem.Decode(rest) {
+	// DER is no text, and so yields no block.
+	text, _ := textfile.Decode(der)
+	for block, rest := pem.Decode(text); block != nil; block, rest = pem.Decode(rest) {
 		if block.Type == "RSA PRIVATE KEY" || block.Type == "PRIVATE KEY" {
 			der = block.Bytes
 			break
