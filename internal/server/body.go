@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"net/http"
+	"strings"
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
@@ -46,7 +47,7 @@ func decodeBody[Request any](body []byte, in *Request) error {
 	}
 	// The parser's own message may quote the body, which holds keys and tokens.
 	if wrongType, ok := errors.AsType[*json.SemanticError](err); ok {
-		return refusal.New(refusal.FieldInvalid, "the field %s has the wrong JSON type", wrongType.JSONPointer.LastToken())
+		return refusal.New(refusal.FieldInvalid, "the field %s has the wrong JSON type", strings.TrimPrefix(string(wrongType.JSONPointer), "/"))
 	}
 	if errors.Is(err, jsontext.ErrDuplicateName) {
 		return refusal.New(refusal.RequestMalformed, "the body repeats a field")

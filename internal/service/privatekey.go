@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"errors"
 	"slices"
 	"strings"
 
@@ -63,7 +64,9 @@ func (s *Service) WrapPrivateKey(ctx context.Context, call Call, in WrapPrivateK
 			return nil, err
 		}
 		blob, version, err := envelope.SealPrivateKey(r.ctx, r.Keys, sealed)
-		if err != nil {
+		if errors.Is(err, envelope.ErrSize) {
+			return nil, refusal.New(refusal.FieldTooLarge, "with these %d owners, the wrapped key would be too long for Gmail", len(sealed.Owners))
+		} else if err != nil {
 			return nil, keyRefusal(err)
 		}
 		return &WrapPrivateKeyReply{WrappedPrivateKey: blob}, r.notePrivateKey(key, sealed, version)
