@@ -47,7 +47,6 @@ func TestRulesCanDemandMoreOfAdmins(t *testing.T) {
 	peer := newOtherService(t, s, "peer", nil)
 	s.start(t, withAdmin)
 	calls := s.goodCalls(t)
-	// The rule of docs/takeout.md.
 	s.restartWith(t, withAdmin+migrationConfig(nil, []string{peer.url})+`perimeters:
   - name: admins-use-two-factors
     when: peer == ""

@@ -64,6 +64,11 @@ func (c call) edited(authn, authz, fields claimEdits) call {
 	return c
 }
 
+func (c call) withField(name string, value any) call {
+	c.fields = c.fields.With(name, value)
+	return c
+}
+
 func (s *site) send(t testing.TB, c call) sandbox.Reply {
 	t.Helper()
 	return s.post(t, c.method, c.body())
