@@ -30,7 +30,7 @@ func (d *Document) decode(n *yaml.Node, into reflect.Value, path Path) {
 		n = n.Alias
 	}
 	switch {
-	case d.tagged(n):
+	case d.source.tagged(n):
 		d.reject(path, "YAML takes a leading ! for a tag and drops it; put the whole value in single quotes")
 	case isNull(n):
 	case into.Kind() == reflect.Pointer:
@@ -51,26 +51,6 @@ func (d *Document) decode(n *yaml.Node, into reflect.Value, path Path) {
 			d.reject(path, "%v", err)
 		}
 	}
-}
-
-// tagged looks at the text too, because the parser leaves no trace of a lone
-// "!": the rule `! guest` would otherwise be read as its opposite.
-func (d *Document) tagged(n *yaml.Node) bool {
-	if n.Style&yaml.TaggedStyle != 0 {
-		return true
-	}
-	if n.Kind != yaml.ScalarNode || n.Line < 1 || n.Line > len(d.source) {
-		return false
-	}
-	line := []rune(d.source[n.Line-1])
-	if n.Column < 1 || n.Column > len(line) {
-		return false
-	}
-	rest := string(line[n.Column-1:])
-	if n.Anchor != "" {
-		rest = strings.TrimSpace(strings.TrimPrefix(rest, "&"+n.Anchor))
-	}
-	return strings.HasPrefix(rest, "!")
 }
 
 func (d *Document) decodeMapping(n *yaml.Node, into reflect.Value, path Path) {

@@ -57,9 +57,23 @@ func (e *Error) Error() string {
 	for _, p := range e.Problems {
 		fmt.Fprintf(&out, "\n  line %d: ", p.Line)
 		if p.Path != "" {
-			fmt.Fprintf(&out, "%s: ", p.Path)
+			fmt.Fprintf(&out, "%s: ", visible(string(p.Path)))
 		}
-		out.WriteString(p.Message)
+		out.WriteString(visible(p.Message))
+	}
+	return out.String()
+}
+
+// visible spells out what a terminal would act on, and what makes a key look
+// right when it is not, such as a no-break space pasted from a web page.
+func visible(text string) string {
+	var out strings.Builder
+	for _, r := range text {
+		if strconv.IsPrint(r) {
+			out.WriteRune(r)
+		} else {
+			out.WriteString(strings.Trim(strconv.QuoteRune(r), "'"))
+		}
 	}
 	return out.String()
 }
@@ -67,7 +81,7 @@ func (e *Error) Error() string {
 // Document is a decoded file, to which the caller adds the mistakes of meaning.
 type Document struct {
 	file     string
-	source   []string
+	source   source
 	lines    map[Path]int
 	problems []Problem
 	// unreadable holds the paths whose values had the wrong form. To call them
@@ -83,7 +97,11 @@ func Decode[T any](file string, raw []byte, into *T) (*Document, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", file, err)
 	}
-	d := &Document{file: file, source: strings.Split(string(text), "\n"), lines: map[Path]int{"": 1}, unreadable: map[Path]bool{}}
+	d := &Document{file: file, source: newSource(string(text)), lines: map[Path]int{"": 1}, unreadable: map[Path]bool{}}
+	if line, found := d.source.find(isHiddenBreak); line > 0 {
+		d.problems = append(d.problems, Problem{Line: line, Message: fmt.Sprintf("holds the invisible line break %U; type the line again", found)})
+		return nil, d.Err()
+	}
 	decoder := yaml.NewDecoder(bytes.NewReader(text))
 	for seen := false; ; {
 		var document yaml.Node
@@ -115,10 +133,13 @@ func (d *Document) syntaxProblem(err error) {
 		}
 	}
 	p.Line = d.firstBrokenLine(p.Line, err)
-	p.Message = "not valid YAML: " + p.Message +
-		`; indent with spaces, not tabs, and put single quotes around a whole value that starts with " * ! & or @, or that holds ": "`
+	p.Message = "not valid YAML: " + p.Message
+	if line, found := d.source.find(isFalseSpace); line > 0 && line <= p.Line {
+		p.Message += fmt.Sprintf("; line %d holds %U, which only looks like a space, so type that line again", line, found)
+	}
+	p.Message += `; indent with spaces, not tabs, and put single quotes around a whole value that starts with " * ! & or @, or that holds ": "`
 	if p.Line <= len(d.source) {
-		if key, _, ok := strings.Cut(d.source[p.Line-1], ":"); ok {
+		if key, _, ok := strings.Cut(string(d.source[p.Line-1]), ":"); ok {
 			p.Path = Path(strings.TrimLeft(key, " \t-"))
 		}
 	}
@@ -132,7 +153,7 @@ func (d *Document) firstBrokenLine(from int, failure error) int {
 	const furthest = 500
 	for line := from; line <= min(len(d.source), from+furthest); line++ {
 		var node yaml.Node
-		if err := yaml.Unmarshal([]byte(strings.Join(d.source[:line], "\n")+"\n"), &node); err != nil && err.Error() == failure.Error() {
+		if err := yaml.Unmarshal(d.source.head(line), &node); err != nil && err.Error() == failure.Error() {
 			return line
 		}
 	}
