@@ -3,6 +3,7 @@ package perimeter
 import (
 	"fmt"
 	"regexp"
+	"slices"
 	"time"
 
 	"cel.dev/cel-go/cel"
@@ -12,6 +13,7 @@ import (
 	"cel.dev/cel-go/common/types"
 
 	"kacls/internal/address"
+	"kacls/internal/operation"
 )
 
 // literals finds, at start, the constants that would make a rule fail or be
@@ -42,11 +44,12 @@ func (literals) Validate(_ *cel.Env, _ cel.ValidatorConfig, tree *ast.AST, issue
 		case inDomain:
 			check(args[1], validDomain)
 		case operators.Equals, operators.NotEquals, operators.In:
-			if isFolded(args[0]) {
-				check(args[1], validFolded)
-			}
-			if isFolded(args[1]) {
-				check(args[0], validFolded)
+			for i, side := range args {
+				if other := args[1-i]; isFolded(side) {
+					check(other, validFolded)
+				} else if side.AsIdent() == "operation" {
+					check(other, validMethod)
+				}
 			}
 		case overloads.StartsWith, overloads.EndsWith, overloads.Contains:
 			if isFolded(call.Target()) {
@@ -70,6 +73,14 @@ func isFolded(e ast.Expr) bool {
 func validFolded(text string) error {
 	if lower := address.Fold(text); lower != text {
 		return fmt.Errorf("%q can never match, as addresses are in lower case here; write %q", text, lower)
+	}
+	return nil
+}
+
+// validMethod catches a when that would never apply.
+func validMethod(text string) error {
+	if methods := operation.Methods(); !slices.Contains(methods, operation.Name(text)) {
+		return fmt.Errorf("%q can never match; write one of %v", text, methods)
 	}
 	return nil
 }

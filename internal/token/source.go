@@ -1,6 +1,7 @@
 package token
 
 import (
+	"bytes"
 	"context"
 	"crypto/ecdsa"
 	"crypto/rsa"
@@ -154,8 +155,13 @@ func parseKeySet(document []byte) ([]PublicKey, error) {
 	var set struct {
 		Keys []jsontext.Value `json:"keys"`
 	}
-	if json.Unmarshal(document, &set) != nil || set.Keys == nil {
-		return nil, errors.New(`not a JSON Web Key Set, which looks like {"keys": [...]}`)
+	const notKeySet = `not a JSON Web Key Set, which looks like {"keys": [...]}`
+	err := json.Unmarshal(document, &set)
+	if broken, ok := errors.AsType[*jsontext.SyntacticError](err); ok {
+		line := 1 + bytes.Count(document[:min(int(broken.ByteOffset), len(document))], []byte("\n"))
+		return nil, fmt.Errorf("%s: line %d is not valid JSON", notKeySet, line)
+	} else if err != nil || set.Keys == nil {
+		return nil, errors.New(notKeySet)
 	}
 	var keys []PublicKey
 	for _, raw := range set.Keys {
