@@ -165,9 +165,9 @@ func testAltered(t *testing.T, key custody.Key, s Sample) {
 
 func testConcurrent(t *testing.T, key custody.Key) {
 	var wg sync.WaitGroup
-	for i := range 32 {
+	for i := range byte(32) {
 		wg.Go(func() {
-			s := Sample{plain: secret.Random(aead.KeySize), label: []byte{byte(i)}}
+			s := Sample{plain: secret.Random(aead.KeySize), label: []byte{i}}
 			var err error
 			if s.sealed, err = key.Seal(t.Context(), s.plain, s.label); err == nil {
 				err = s.Open(t.Context(), key)

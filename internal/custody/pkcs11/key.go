@@ -141,7 +141,7 @@ func (k *key) close(ctx context.Context) {
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
-		ctx, cancel := context.WithTimeout(context.Background(), closeWait)
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), closeWait)
 		defer cancel()
 		_ = k.module.enter(ctx, func() error { k.closeIdle(); return nil })
 		k.module.leave(ctx)

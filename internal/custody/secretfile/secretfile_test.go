@@ -17,7 +17,7 @@ func TestSourceReadsFilesAsTheyAreSaved(t *testing.T) {
 	}
 	for content, problem := range map[string]string{
 		"12": "", "12\n": "", "\ufeff12\r\n": "", "\xff\xfe1\x002\x00\r\x00\n\x00": "",
-		" \n": "holds nothing", "12\n34\n": "several lines",
+		"\r\n": "holds nothing", "12\n34\n": "several lines",
 	} {
 		if err := os.WriteFile(filepath.Join(dir, "pin"), []byte(content), 0o600); err != nil {
 			t.Fatal(err)

@@ -21,7 +21,7 @@ const (
 	byKubernetes method = "kubernetes"
 )
 
-var defaultSource = map[method]string{
+var defaultSource = map[method]string{ //nolint:gosec // Places, not secrets.
 	byToken:      "env:VAULT_TOKEN",
 	byAppRole:    "env:VAULT_SECRET_ID",
 	byKubernetes: "file:/var/run/secrets/kubernetes.io/serviceaccount/token",
