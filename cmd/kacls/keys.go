@@ -1,16 +1,27 @@
 package main
 
 import (
+	"bufio"
 	"fmt"
+	"io"
+	"strconv"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"kacls/internal/custody"
 	"kacls/internal/deployment"
+	"kacls/internal/envelope"
+	"kacls/internal/terminal"
 )
 
 func keysCommand(g *globals) *cobra.Command {
-	return group("keys", "Manage the keyring", keysInitCommand(g), keysRotateSigningCommand(g))
+	return group("keys", "Manage the keyring",
+		keysInitCommand(g), keysListCommand(g), keysRotateCommand(g),
+		keysDisableCommand(g), keysEnableCommand(g), keysDestroyCommand(g),
+		keysResealCommand(g), keysRotateSigningCommand(g),
+		keysRecoveryIdentityCommand(), keysBackupCommand(g), keysRestoreCommand(g))
 }
 
 func keysInitCommand(g *globals) *cobra.Command {
@@ -29,14 +40,160 @@ func keysInitCommand(g *globals) *cobra.Command {
 				return err
 			}
 			out := cmd.OutOrStdout()
-			if created.RootKeyFile != "" {
-				fmt.Fprintln(out, "Created the root key", created.RootKeyFile)
-			}
+			reportRootKey(out, created)
 			fmt.Fprintln(out, "Created the keyring", created.Keyring)
-			fmt.Fprintln(out, "Back up the root key and the keyring now, in separate places: without both, no encrypted file opens again.")
+			reportBackup(out, created.Backup)
 			return nil
 		},
 	}
+}
+
+func reportRootKey(out io.Writer, created deployment.Created) {
+	if created.RootKeyFile != "" {
+		fmt.Fprintln(out, "Created the root key", created.RootKeyFile)
+	}
+}
+
+func reportBackup(out io.Writer, path string) {
+	if path == "" {
+		fmt.Fprintln(out, "Back up the keyring now with `kacls keys backup`: if it is lost, no encrypted file opens again.")
+	} else {
+		fmt.Fprintf(out, "Wrote the backup %s. Keep a copy away from this machine.\n", path)
+	}
+}
+
+func keysListCommand(g *globals) *cobra.Command {
+	cmd := &cobra.Command{Use: "list", Short: "List the key versions", Args: cobra.NoArgs}
+	asJSON := jsonFlag(cmd)
+	cmd.RunE = g.deployed(func(cmd *cobra.Command, _ []string, d *deployment.Deployment) error {
+		versions, err := d.KeyVersions(cmd.Context())
+		if err != nil {
+			return err
+		}
+		if *asJSON {
+			return printJSON(cmd, versions)
+		}
+		table := terminal.NewTable(cmd.OutOrStdout(), "ID", "STATE", "CREATED", "LAST USED", "BACKUP")
+		for _, v := range versions {
+			backup := map[deployment.BackupStatus]string{
+				deployment.BackedUp:   terminal.Time(v.BackedUp),
+				deployment.NoBackup:   "NO BACKUP: run `kacls keys backup`",
+				deployment.DeviceOnly: "resident: only its device can back it up: " + string(v.Resident),
+			}[v.Backup]
+			if err := table.Row(fmt.Sprint(v.ID), string(v.State), terminal.Time(v.Created), terminal.Time(v.LastUsed), backup); err != nil {
+				return err
+			}
+		}
+		return table.Flush()
+	})
+	return cmd
+}
+
+func keysRotateCommand(g *globals) *cobra.Command {
+	var resident string
+	cmd := &cobra.Command{
+		Use:   "rotate",
+		Short: "Add a key version and make it the primary",
+		Long:  "Add a key version that wraps from now on. The older ones go on unwrapping.",
+		Args:  cobra.NoArgs,
+		RunE: g.deployed(func(cmd *cobra.Command, _ []string, d *deployment.Deployment) error {
+			out, before := cmd.OutOrStdout(), d.Keys.Ring().Primary()
+			rotated, err := d.Rotate(cmd.Context(), custody.URI(resident))
+			if err != nil {
+				return err
+			}
+			fmt.Fprintf(out, "Key version %d is now the primary.\n", rotated.Version)
+			if resident != "" {
+				fmt.Fprintln(out, "Its key stays in its device, and only the device can back it up.")
+			} else if before.Resident != "" {
+				fmt.Fprintln(out, "It is a software key, though the one before was resident. To stay in a device, rotate again with --resident.")
+			}
+			reportBackup(out, rotated.Backup)
+			return nil
+		}),
+	}
+	cmd.Flags().StringVar(&resident, "resident", "", "use the key at `URI`, which never leaves its HSM or KMS")
+	return cmd
+}
+
+// versionCommand makes a command that takes the id of one key version.
+func versionCommand(g *globals, name, short string, run func(*cobra.Command, *deployment.Deployment, envelope.VersionID) error) *cobra.Command {
+	return &cobra.Command{
+		Use: name + " ID", Short: short, Args: exactly("the ID of a key version"),
+		RunE: g.deployed(func(cmd *cobra.Command, args []string, d *deployment.Deployment) error {
+			id, err := strconv.ParseUint(args[0], 10, 32)
+			if err != nil {
+				return fmt.Errorf("%q is not the id of a key version; write a number from `kacls keys list`", args[0])
+			}
+			if err := run(cmd, d, envelope.VersionID(id)); err != nil {
+				return err
+			}
+			v, _ := d.Keys.Ring().Version(envelope.VersionID(id))
+			fmt.Fprintf(cmd.OutOrStdout(), "Key version %d is %s.\n", id, v.State)
+			return nil
+		}),
+	}
+}
+
+func keysDisableCommand(g *globals) *cobra.Command {
+	return versionCommand(g, "disable", "Stop a key version from unwrapping", func(cmd *cobra.Command, d *deployment.Deployment, id envelope.VersionID) error {
+		return d.Disable(cmd.Context(), id)
+	})
+}
+
+func keysEnableCommand(g *globals) *cobra.Command {
+	return versionCommand(g, "enable", "Let a disabled key version unwrap again", func(cmd *cobra.Command, d *deployment.Deployment, id envelope.VersionID) error {
+		return d.Enable(cmd.Context(), id)
+	})
+}
+
+func keysDestroyCommand(g *globals) *cobra.Command {
+	return versionCommand(g, "destroy", "Forget a key version that has been disabled for 30 days", func(cmd *cobra.Command, d *deployment.Deployment, id envelope.VersionID) error {
+		return d.Destroy(cmd.Context(), id, func() error {
+			phrase := fmt.Sprintf("destroy %d", id)
+			fmt.Fprintf(cmd.OutOrStdout(), "Nothing wrapped under key version %d will open again.\n"+
+				"Old backups still hold it, and a resident key stays in its device: delete those too if it must be gone.\nType %q to go on: ", id, phrase)
+			answers := bufio.NewScanner(cmd.InOrStdin())
+			if !answers.Scan() || strings.TrimSpace(answers.Text()) != phrase {
+				return fmt.Errorf("%q was not typed, so nothing was destroyed", phrase)
+			}
+			return nil
+		})
+	})
+}
+
+func keysResealCommand(g *globals) *cobra.Command {
+	var to string
+	cmd := &cobra.Command{
+		Use:   "reseal",
+		Short: "Move the keyring under another root key",
+		Long: "Move the keyring under another root key. No wrapped key changes.\n" +
+			"Either give --to and then change root_key, or first set root_key to the new key and\n" +
+			"previous_root_key to the old one, so that the service can start at any moment.",
+		Args: cobra.NoArgs,
+		RunE: g.deployed(func(cmd *cobra.Command, _ []string, d *deployment.Deployment) error {
+			cfg, out, root := d.Config, cmd.OutOrStdout(), custody.URI(to)
+			if root == "" && cfg.PreviousRootKey == "" {
+				return fmt.Errorf("name the new root key with --to, or set root_key and previous_root_key in %s", cfg.Path)
+			} else if root == "" {
+				root = cfg.RootKey
+			}
+			created, err := d.Reseal(cmd.Context(), root)
+			if err != nil {
+				return err
+			}
+			reportRootKey(out, created)
+			fmt.Fprintf(out, "The keyring is now sealed by %s. Old copies of it still open with the old root key.\n", root)
+			if root != cfg.RootKey {
+				fmt.Fprintf(out, "Now write this in %s; until then, nothing starts:\n  root_key: '%s'\n", cfg.Path, root)
+			} else if cfg.PreviousRootKey != "" {
+				fmt.Fprintf(out, "Now remove previous_root_key from %s.\n", cfg.Path)
+			}
+			return nil
+		}),
+	}
+	cmd.Flags().StringVar(&to, "to", "", "the new root key's `URI`, as root_key will have it")
+	return cmd
 }
 
 func keysRotateSigningCommand(g *globals) *cobra.Command {

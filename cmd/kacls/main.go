@@ -9,12 +9,18 @@ import (
 	"os"
 	"os/signal"
 	"syscall"
+
+	"kacls/internal/harden"
 )
 
 func main() {
 	// Only libraries write there. The HTTP client does so with the bytes that
 	// follow a reply's declared length, and those may be a key.
 	log.SetOutput(io.Discard)
+	if err := harden.NoCoreDumps(); err != nil {
+		fmt.Fprintln(os.Stderr, "kacls: core dumps, which would hold keys, cannot be turned off:", err)
+		os.Exit(1)
+	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	// A second signal ends the program at once.
 	context.AfterFunc(ctx, stop)

@@ -26,6 +26,9 @@ func rootCommand() *cobra.Command {
 		serveCommand(g),
 		keysCommand(g),
 		gmailCommand(g),
+		recoverCommand(),
+		blockCommand(g),
+		auditCommand(g),
 	)
 	root.Version = version.Number()
 	root.SilenceErrors, root.SilenceUsage = true, true
@@ -53,6 +56,16 @@ func group(name, short string, children ...*cobra.Command) *cobra.Command {
 	}
 	cmd.AddCommand(children...)
 	return cmd
+}
+
+// exactly demands one argument, and says what it is.
+func exactly(what string) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		if len(args) != 1 {
+			return fmt.Errorf("give %s, and nothing more; see `%s --help`", what, cmd.CommandPath())
+		}
+		return nil
+	}
 }
 
 func (g *globals) configPath() string {

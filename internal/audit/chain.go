@@ -70,30 +70,56 @@ func HeadOf(line []byte) (Head, error) {
 	return Head{Chain: e.Chain, Seq: e.Seq, Time: e.Time, Hash: sha256.Sum256(line)}, err
 }
 
+// SignedHead returns the head that line is, if one of keys has signed it.
+func SignedHead(line []byte, keys []ed25519.PublicKey) (Head, error) {
+	head, err := HeadOf(line)
+	if err != nil || !Signed(line) || !signatureOf(line).validUnder(keys) {
+		return head, errors.New("the record does not bear this service's signature")
+	}
+	return head, nil
+}
+
+// LinkOf reads the link at the end of a line, without parsing the record.
+func LinkOf(line []byte) (Link, error) {
+	var link Link
+	// Users' text cannot imitate this, as its quotes are escaped, and claims that
+	// do come earlier in the line.
+	at := bytes.LastIndex(line, []byte(`,"format":`))
+	if at < 0 {
+		return link, errors.New("not an audit record")
+	}
+	err := json.Unmarshal(append([]byte("{"), line[at+1:]...), &link)
+	return link, err
+}
+
 // chain is the writer's position.
 type chain struct {
 	// next is the link of the record to come.
 	next Link
+	// written is when it was last extended, by the wall clock.
+	written time.Time
 }
 
 func newChain(follows []Head) *chain {
 	var id [8]byte
 	rand.Read(id[:])
-	return &chain{Link{Format: format, Chain: ChainID(hex.EncodeToString(id[:])), Seq: 1, Follows: follows}}
+	return &chain{next: Link{Format: format, Chain: ChainID(hex.EncodeToString(id[:])), Seq: 1, Follows: follows}}
 }
 
 // extend turns marshalled records into lines. It signs the last, and through
 // the hashes all before it, so no answered request lacks a signature.
-func (c *chain) extend(records [][]byte, sign func(message []byte) []byte) (Batch, error) {
-	batch := Batch{Chain: c.next.Chain, FirstSeq: c.next.Seq, Lines: make([][]byte, len(records))}
-	for i, record := range records {
+func (c *chain) extend(records []*Record, texts [][]byte, sign func(message []byte) []byte) (Batch, error) {
+	batch := Batch{Chain: c.next.Chain, FirstSeq: c.next.Seq, Records: records, Lines: make([][]byte, len(records))}
+	c.written = time.Now().Round(0)
+	for i, record := range texts {
 		link, err := json.Marshal(&c.next)
 		if err != nil {
 			return Batch{}, err
 		}
 		// Two JSON objects become one.
 		line := slices.Concat(record[:len(record)-1], []byte(","), link[1:])
-		if i == len(records)-1 {
+		// What excuses missing records must be proof by itself.
+		if i == len(records)-1 || records[i].Pruned != nil {
 			signature := sign(signedMessage(line))
 			line = append(line[:len(line)-1], sigMember...)
 			line = append(base64.StdEncoding.AppendEncode(line, signature), sigEnd...)

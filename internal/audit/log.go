@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"kacls/internal/secret"
@@ -19,6 +20,9 @@ const (
 	maxQueued = 4096
 	// followed is how many other chains a new chain vouches for.
 	followed = 8
+	// maxSilence is how long a chain may rest and still go on. Retention could
+	// otherwise remove all of a chain that is then extended.
+	maxSilence = MinRetention / 2
 )
 
 var (
@@ -32,6 +36,8 @@ type Batch struct {
 	Chain    ChainID
 	FirstSeq uint64
 	Lines    [][]byte
+	// Records holds what each line says, for a store that indexes it.
+	Records []*Record
 }
 
 // Sink is where one [Log] writes. Its methods are not called concurrently.
@@ -60,14 +66,17 @@ type Log struct {
 	wake    chan struct{}
 	stopped chan struct{}
 
-	// Only the writer goroutine touches these.
-	chain   *chain
-	failing bool
+	failure atomic.Pointer[error]
+	onFlush atomic.Pointer[func(time.Duration)]
+
+	// Only the writer goroutine touches this.
+	chain *chain
 }
 
 // group is the records that share a flush.
 type group struct {
-	records [][]byte
+	records []*Record
+	texts   [][]byte
 	timer   *time.Timer
 	once    sync.Once
 	done    chan struct{}
@@ -99,12 +108,13 @@ func NewLog(sink Sink, seed secret.Bytes, logger *slog.Logger) *Log {
 // Append returns nil only once r would survive a crash. It takes no context: a
 // caller who hangs up is recorded like any other.
 func (l *Log) Append(r Record) error {
-	r.Time = r.Time.UTC()
-	record, err := r.marshal()
+	// As fine as every store can keep it.
+	r.Time = r.Time.UTC().Truncate(time.Microsecond)
+	text, err := r.marshal()
 	if err != nil {
 		return err
 	}
-	g, err := l.enqueue(record)
+	g, err := l.enqueue(&r, text)
 	if err != nil {
 		return err
 	}
@@ -112,7 +122,7 @@ func (l *Log) Append(r Record) error {
 	return g.err
 }
 
-func (l *Log) enqueue(record []byte) (*group, error) {
+func (l *Log) enqueue(record *Record, text []byte) (*group, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.closed {
@@ -127,6 +137,7 @@ func (l *Log) enqueue(record []byte) (*group, error) {
 				// Its callers are told of a failure, so it must not be written later.
 				l.waiting = nil
 			}
+			l.report(errDeadline)
 			g.finish(errDeadline)
 		})
 		l.waiting = g
@@ -138,7 +149,7 @@ func (l *Log) enqueue(record []byte) (*group, error) {
 	if len(l.waiting.records) >= maxQueued {
 		return nil, errBacklog
 	}
-	l.waiting.records = append(l.waiting.records, record)
+	l.waiting.records, l.waiting.texts = append(l.waiting.records, record), append(l.waiting.texts, text)
 	return l.waiting, nil
 }
 
@@ -152,24 +163,28 @@ func (l *Log) write() {
 		if g == nil {
 			continue
 		}
-		err := l.flush(g.records)
+		started := time.Now()
+		err := l.flush(g)
 		g.timer.Stop()
-		g.finish(err)
 		l.report(err)
+		g.finish(err)
+		if observe := l.onFlush.Load(); observe != nil {
+			(*observe)(time.Since(started))
+		}
 	}
 }
 
-func (l *Log) flush(records [][]byte) error {
+func (l *Log) flush(g *group) error {
 	ctx, cancel := context.WithTimeout(context.Background(), flushDeadline)
 	defer cancel()
-	if l.chain == nil {
+	if l.chain == nil || time.Since(l.chain.written) > maxSilence {
 		follows, err := l.latestHeads(ctx)
 		if err != nil {
 			return err
 		}
 		l.chain = newChain(follows)
 	}
-	batch, err := l.chain.extend(records, l.sign)
+	batch, err := l.chain.extend(g.records, g.texts, l.sign)
 	if err == nil {
 		err = l.sink.Append(ctx, batch)
 	}
@@ -189,7 +204,7 @@ func (l *Log) latestHeads(ctx context.Context) ([]Head, error) {
 	var heads []Head
 	for _, line := range lines {
 		// Vouch for nothing that we did not sign.
-		if head, err := HeadOf(line); err == nil && Signed(line) && signatureOf(line).validUnder(l.public) {
+		if head, err := SignedHead(line, l.public); err == nil {
 			heads = append(heads, head)
 		}
 	}
@@ -198,14 +213,25 @@ func (l *Log) latestHeads(ctx context.Context) ([]Head, error) {
 
 // report logs the start and the end of an outage, not each failed write.
 func (l *Log) report(err error) {
-	switch {
-	case err != nil && !l.failing:
+	if err == nil {
+		if l.failure.Swap(nil) != nil {
+			l.logger.Info("the audit log can be written again")
+		}
+	} else if l.failure.Swap(new(err)) == nil {
 		l.logger.Error("the audit log cannot be written; requests are refused until it can", "error", err)
-	case err == nil && l.failing:
-		l.logger.Info("the audit log can be written again")
 	}
-	l.failing = err != nil
 }
+
+// Failure returns why the last write failed, or nil if it succeeded.
+func (l *Log) Failure() error {
+	if err := l.failure.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+// OnFlush has observe told how long each flush took.
+func (l *Log) OnFlush(observe func(time.Duration)) { l.onFlush.Store(&observe) }
 
 // Close writes what is waiting and closes the sink.
 func (l *Log) Close() error {

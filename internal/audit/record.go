@@ -70,6 +70,13 @@ type Record struct {
 	// Detail explains the outcome in words, which may change between releases.
 	Detail string `json:"detail,omitzero"`
 
+	// Grant is the approved takeout that released the key, or that is acted on.
+	Grant string `json:"grant,omitzero"`
+	// Pruned says what retention is about to remove.
+	Pruned *Pruned `json:"pruned,omitzero"`
+
+	// Actor is the person who acted in the console.
+	Actor address.Email `json:"actor,omitzero"`
 	// Operator is the system account that ran a command, as account@host.
 	Operator string `json:"operator,omitzero"`
 	// Count is how many requests or keys the record stands for, if not one.

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 )
 
 const (
@@ -33,7 +34,7 @@ func (p Place) String() string {
 type Line struct {
 	Text  []byte
 	Place Place
-	// Torn marks a file's last line if it lacks its line end.
+	// Torn marks a file's last line if it ends as a cut write would leave it.
 	Torn bool
 }
 
@@ -49,6 +50,17 @@ type Finding struct {
 	Chain   ChainID `json:"chain,omitzero"`
 	Seq     uint64  `json:"seq,omitzero"`
 	Message string  `json:"message"`
+}
+
+func (f Finding) String() string {
+	var where []string
+	if f.File != "" {
+		where = append(where, f.Place.String())
+	}
+	if f.Chain != "" {
+		where = append(where, fmt.Sprintf("chain %s, record %d", f.Chain, f.Seq))
+	}
+	return strings.Join(append(where, f.Message), ": ")
 }
 
 // Report is the result of [Verify]. The log is whole if Faults is empty.
@@ -92,8 +104,9 @@ type verifier struct {
 	// current is the chain of the line before.
 	current *chainState
 	// pending holds the signatures of current that are not yet checked.
-	pending []signedHead
-	report  Report
+	pending   []signedHead
+	retention retention
+	report    Report
 }
 
 type chainState struct {
@@ -116,10 +129,13 @@ type signedHead struct {
 func (v *verifier) expect(head Head) { v.expected[position{head.Chain, head.Seq}] = head }
 
 func (v *verifier) gather(line Line) error {
-	if !hasMember(line.Text, "follows") {
+	if !hasMember(line.Text, "follows") && !hasMember(line.Text, "pruned") {
 		return nil
 	}
 	if e, err := ParseEntry(line.Text); err == nil {
+		if e.Pruned != nil {
+			v.retention.add(&e, line.Text, v.keys)
+		}
 		for _, head := range e.Follows {
 			v.expect(head)
 		}
@@ -145,6 +161,9 @@ func (v *verifier) check(line Line) error {
 	v.report.Records++
 	head := Head{Chain: e.Chain, Seq: e.Seq, Time: e.Time, Hash: sha256.Sum256(line.Text)}
 	c := v.enter(e.Chain)
+	if c.last.Seq == 0 && v.startedByRetention(&e) {
+		c.last.Seq, c.last.Hash = e.Seq-1, e.Prev
+	}
 	v.checkLink(c, e.Link, line.Place)
 	if want, ok := v.expected[position{e.Chain, e.Seq}]; ok {
 		delete(v.expected, position{e.Chain, e.Seq})
@@ -165,6 +184,13 @@ func (v *verifier) check(line Line) error {
 		v.settle()
 	}
 	return nil
+}
+
+// startedByRetention reports whether retention accounts for all that comes
+// before e in its chain. A removal may have been cut short, and left some of it.
+func (v *verifier) startedByRetention(e *Entry) bool {
+	cut, ok := v.retention.cuts[e.Chain]
+	return e.Seq > 1 && (e.Time.Before(v.retention.before) || ok && (e.Seq <= cut.Seq || e.Seq == cut.Seq+1 && e.Prev == cut.Hash))
 }
 
 func (v *verifier) enter(id ChainID) *chainState {
@@ -239,6 +265,9 @@ func (v *verifier) finish() {
 		}
 	}
 	for _, head := range slices.SortedFunc(maps.Values(v.expected), func(a, b Head) int { return a.Time.Compare(b.Time) }) {
+		if head.Time.Before(v.retention.before) || head.Seq <= v.retention.cuts[head.Chain].Seq {
+			continue
+		}
 		found := Finding{Chain: head.Chain, Seq: head.Seq, Message: "the whole chain is missing"}
 		if c := v.chains[head.Chain]; c != nil {
 			found.Place, found.Message = c.place, fmt.Sprintf("record %d is missing, and the chain ends at %d", head.Seq, c.last.Seq)

@@ -5,6 +5,7 @@ package config
 
 import (
 	"cmp"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -12,8 +13,8 @@ import (
 	"time"
 
 	"kacls/internal/address"
+	"kacls/internal/backup"
 	"kacls/internal/custody"
-	"kacls/internal/custody/locate"
 	"kacls/internal/perimeter"
 	"kacls/internal/service"
 	"kacls/internal/textfile"
@@ -26,6 +27,8 @@ import (
 type Config struct {
 	// Path is the file that it was read from.
 	Path string
+	// Digest is the SHA-256 of that file.
+	Digest [sha256.Size]byte
 
 	URL              weburl.Base
 	Name             string
@@ -33,7 +36,14 @@ type Config struct {
 	Network          Network
 
 	DataDir string
+
 	RootKey custody.URI
+	// PreviousRootKey is tried second. It is empty outside a change of root.
+	PreviousRootKey custody.URI
+	// RotateEvery is zero if keys are rotated by hand alone.
+	RotateEvery time.Duration
+	Backup      backup.Settings
+	Audit       Audit
 
 	Tokens token.Settings
 	Policy perimeter.Policy
@@ -52,8 +62,9 @@ type file struct {
 	WorkspaceDomains []string `yaml:"workspace_domains"`
 	networkKeys
 
-	DataDir string      `yaml:"data_dir"`
-	RootKey custody.URI `yaml:"root_key"`
+	DataDir string `yaml:"data_dir"`
+	keyringKeys
+	Audit auditKeys `yaml:"audit"`
 
 	IdentityProviders    []providerEntry   `yaml:"identity_providers"`
 	AuthorizationIssuers []authorizerEntry `yaml:"authorization_issuers"`
@@ -81,10 +92,12 @@ func Parse(path string, raw []byte) (*Config, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &checker{document, &Config{Path: path}}
+	c := &checker{document, &Config{Path: path, Digest: sha256.Sum256(raw)}}
 	c.service(&f)
 	c.network(&f.networkKeys)
 	c.storage(&f)
+	c.keyring(&f.keyringKeys)
+	c.audit(f.Audit)
 	c.tokens(&f)
 	c.perimeters(f.Perimeters)
 	c.admins(f.Admins)
@@ -118,10 +131,6 @@ func (c *checker) service(f *file) {
 
 func (c *checker) storage(f *file) {
 	c.out.DataDir = c.path(cmp.Or(f.DataDir, "data"))
-	c.out.RootKey = cmp.Or(f.RootKey, "file:root.key")
-	if err := locate.Check(c.out.RootKey); err != nil {
-		c.Problemf("root_key", "%v", err)
-	}
 }
 
 // baseURL does not repeat the value, which may hold a password.

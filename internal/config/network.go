@@ -4,6 +4,7 @@ import (
 	"net"
 	"net/netip"
 	"strconv"
+	"time"
 
 	"kacls/internal/perimeter"
 	"kacls/internal/weburl"
@@ -18,13 +19,19 @@ type Network struct {
 	TrustedProxies    []netip.Prefix
 	// Origins may call from a browser, besides Google's.
 	Origins []string
+	// MetricsListen is empty if there are no metrics.
+	MetricsListen string
+	// ShutdownDelay is how long the service goes on serving, unready, once told to stop.
+	ShutdownDelay time.Duration
 }
 
 type networkKeys struct {
-	Listen         string   `yaml:"listen"`
-	TLS            tlsKeys  `yaml:"tls"`
-	TrustedProxies []string `yaml:"trusted_proxies"`
-	CORSOrigins    []string `yaml:"cors_origins"`
+	Listen         string        `yaml:"listen"`
+	TLS            tlsKeys       `yaml:"tls"`
+	TrustedProxies []string      `yaml:"trusted_proxies"`
+	CORSOrigins    []string      `yaml:"cors_origins"`
+	MetricsListen  string        `yaml:"metrics_listen"`
+	ShutdownDelay  time.Duration `yaml:"shutdown_delay"`
 }
 
 type tlsKeys struct {
@@ -44,6 +51,15 @@ func (c *checker) network(f *networkKeys) {
 		out.Listen = ":" + url.Port()
 	}
 	c.tls(f.TLS)
+	if f.MetricsListen != "" {
+		out.MetricsListen = c.listenAddress("metrics_listen", f.MetricsListen)
+	}
+	if sharesPort(out.MetricsListen, out.Listen) {
+		c.Problemf("metrics_listen", "this is the public listener; write another port, like 127.0.0.1:9090")
+	}
+	if out.ShutdownDelay = f.ShutdownDelay; f.ShutdownDelay > time.Minute {
+		c.Problemf("shutdown_delay", "the service would be killed before it finished; write 1m or less")
+	}
 
 	for i, text := range f.TrustedProxies {
 		at := yamlfile.Path("trusted_proxies").Index(i)

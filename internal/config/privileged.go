@@ -16,6 +16,7 @@ type adminKeys struct {
 	IdentityProvider string   `yaml:"identity_provider"`
 	Emails           []string `yaml:"emails"`
 	CallsPerMinute   *int     `yaml:"calls_per_minute"`
+	Approval         string   `yaml:"approval"`
 }
 
 type migrationKeys struct {
@@ -32,6 +33,12 @@ func (c *checker) admins(f adminKeys) {
 	}
 	if out.PerMinute < 1 {
 		c.Problemf(at.Key("calls_per_minute"), "must be 1 or more; to allow no call, list no admin")
+	}
+	switch out.Approval = f.Approval == "required"; {
+	case !out.Approval && f.Approval != "none" && c.Has(at.Key("approval")):
+		c.Problemf(at.Key("approval"), "%q is not a choice; write required or none", f.Approval)
+	case out.Approval && len(slices.Compact(slices.Sorted(slices.Values(out.Emails)))) < 2:
+		c.Problemf(at.Key("approval"), "nobody approves their own request; list at least two admins in emails")
 	}
 	if out.Provider == "" && len(out.Emails) == 0 {
 		return

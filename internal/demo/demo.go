@@ -17,6 +17,7 @@ import (
 	"github.com/go-jose/go-jose/v4"
 
 	"kacls/internal/config"
+	"kacls/internal/daemon"
 	"kacls/internal/deployment"
 	"kacls/internal/sandbox"
 )
@@ -52,7 +53,9 @@ func Run(ctx context.Context, out io.Writer, logger *slog.Logger, once bool) (er
 	}
 	serving, stop := context.WithCancel(ctx)
 	stopped := make(chan error, 1)
-	go func() { stopped <- d.Serve(serving, listener) }()
+	go func() {
+		stopped <- daemon.Run(serving, []*deployment.Deployment{d}, daemon.Options{Logger: logger, Listeners: []net.Listener{listener}})
+	}()
 	defer func() {
 		stop()
 		err = errors.Join(err, <-stopped, d.Close())

@@ -9,120 +9,125 @@ import (
 	"log/slog"
 	"os"
 	"os/user"
-	"path/filepath"
 	"strconv"
+	"sync/atomic"
 	"time"
 
+	"kacls/internal/activity"
 	"kacls/internal/audit"
+	"kacls/internal/blocks"
 	"kacls/internal/config"
 	"kacls/internal/custody"
-	"kacls/internal/custody/file"
 	"kacls/internal/custody/locate"
-	"kacls/internal/durable"
 	"kacls/internal/keyring"
-	"kacls/internal/operation"
 	"kacls/internal/service"
 	"kacls/internal/store"
 	"kacls/internal/store/dir"
 )
 
+// ErrNoKeyring means that the store holds no keyring.
+var ErrNoKeyring = errors.New("there is no keyring")
+
 // Deployment is an open keyring and a writer of its audit log.
 type Deployment struct {
-	Config *config.Config
-	Keys   *keyring.Keeper
-	Audit  *audit.Log
+	// Config is the configuration at the start; see [Deployment.Current].
+	Config   *config.Config
+	Store    store.Store
+	Keys     *keyring.Keeper
+	Audit    *audit.Log
+	Blocks   *blocks.List
+	Activity *activity.Meter
 
-	logger *slog.Logger
+	logger  *slog.Logger
+	current atomic.Pointer[config.Config]
 }
 
-// AuditFolder returns where a configuration keeps its log.
-func AuditFolder(cfg *config.Config) dir.AuditFolder {
-	return dir.AuditFolder{Dir: filepath.Join(cfg.DataDir, "audit")}
+// Current returns the configuration as of the last reload.
+func (d *Deployment) Current() *config.Config { return d.current.Load() }
+
+// AuditFolder returns where a configuration with a data folder keeps its log.
+func AuditFolder(cfg *config.Config) dir.AuditFolder { return dir.New(cfg.DataDir).AuditFolder }
+
+// OpenStore connects to a configuration's store. It needs no key.
+func OpenStore(_ context.Context, cfg *config.Config) (store.Store, error) {
+	return dir.New(cfg.DataDir), nil
 }
 
 // Open opens an existing deployment. It never makes a keyring: a lost volume
 // must not turn into a fresh key.
 func Open(ctx context.Context, cfg *config.Config, logger *slog.Logger) (*Deployment, error) {
-	documents := dir.Documents{Dir: cfg.DataDir}
-	if _, err := documents.Get(ctx, keyring.Document); errors.Is(err, store.ErrNotFound) {
-		return nil, fmt.Errorf("there is no keyring in %s. For a new service, run `kacls keys init`. "+
-			"If this one has ever wrapped a key, do not: mount its data folder or restore it", cfg.DataDir)
-	}
-	return assemble(cfg, logger, func(home keyring.Home) (*keyring.Keeper, error) {
+	return assemble(ctx, cfg, logger, func(s store.Store, home keyring.Home) (*keyring.Keeper, error) {
 		keys, err := keyring.Open(ctx, home)
-		if err != nil {
-			return nil, fmt.Errorf("opening %s with %s: %w", documents.Path(keyring.Document), cfg.RootKey, err)
+		if errors.Is(err, store.ErrNotFound) {
+			return nil, fmt.Errorf("%w at %s. For a new service, run `kacls keys init`. "+
+				"If this one has ever wrapped a key, do not: mount its data, or run `kacls keys restore`", ErrNoKeyring, s.Where(keyring.Document))
+		} else if err != nil {
+			return nil, fmt.Errorf("opening %s with %s: %w", s.Where(keyring.Document), cfg.RootKey, err)
 		}
 		return keys, nil
 	})
 }
 
-// Created says what [Create] made.
-type Created struct {
-	Keyring string
-	// RootKeyFile is empty if the root key was there already.
-	RootKeyFile string
-}
-
-// Create makes the keyring of a new deployment, and its root key if that is a
-// file that does not exist. It overwrites nothing.
-func Create(ctx context.Context, cfg *config.Config, logger *slog.Logger) (Created, error) {
-	documents := dir.Documents{Dir: cfg.DataDir}
-	created := Created{Keyring: documents.Path(keyring.Document)}
-	if _, err := documents.Get(ctx, keyring.Document); err == nil {
-		return Created{}, fmt.Errorf("%w at %s; nothing was changed", keyring.ErrExists, created.Keyring)
-	}
-	if err := durable.MkdirAll(cfg.DataDir); err != nil {
-		return Created{}, fmt.Errorf("making data_dir: %w", err)
-	}
-	if path, ok := (locate.Locator{Dir: cfg.Dir()}).FilePath(cfg.RootKey); ok {
-		made, err := file.Create(path)
-		if err != nil {
-			return Created{}, fmt.Errorf("making the root key: %w", err)
-		}
-		if made {
-			created.RootKeyFile = path
-		}
-	}
-	d, err := assemble(cfg, logger, func(home keyring.Home) (*keyring.Keeper, error) {
-		return keyring.Create(ctx, home, time.Now())
-	})
-	if err != nil {
-		return Created{}, err
-	}
-	if err = d.Record(audit.Record{Operation: operation.KeysInit, KeyVersion: d.Keys.Ring().Primary().ID}); err != nil {
-		err = fmt.Errorf("the keyring was made, but: %w", err)
-	}
-	return created, errors.Join(err, d.Close())
-}
-
-func assemble(cfg *config.Config, logger *slog.Logger, open func(keyring.Home) (*keyring.Keeper, error)) (*Deployment, error) {
-	keys, err := open(keyring.Home{
-		Documents: dir.Documents{Dir: cfg.DataDir},
-		Root: func(ctx context.Context) (custody.Key, error) {
-			root, err := locate.Locator{Dir: cfg.Dir()}.Open(ctx, cfg.RootKey)
-			if err != nil {
-				return nil, fmt.Errorf("root_key: %w", err)
-			}
-			return root, nil
-		},
-	})
+func assemble(ctx context.Context, cfg *config.Config, logger *slog.Logger, open func(store.Store, keyring.Home) (*keyring.Keeper, error)) (*Deployment, error) {
+	s, err := OpenStore(ctx, cfg)
 	if err != nil {
 		return nil, err
 	}
-	sink := &dir.AuditWriter{AuditFolder: AuditFolder(cfg), FileSize: dir.DefaultFileSize, Now: time.Now}
-	return &Deployment{
-		Config: cfg, Keys: keys, Audit: audit.NewLog(sink, keys.Ring().AuditSigner(), logger),
-		logger: logger,
-	}, nil
+	d := &Deployment{Config: cfg, Store: s, Blocks: blocks.New(s), Activity: activity.NewMeter(s), logger: logger}
+	d.current.Store(cfg)
+	d.Keys, err = open(s, keyring.Home{
+		Documents: s, Root: rootAt(cfg, cfg.RootKey), Fallbacks: d.otherRoots,
+		Residents: locate.Locator{Dir: cfg.Dir()}.Open,
+	})
+	if err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
+	d.Audit = audit.NewLog(s.NewSink(), d.Keys.Ring().AuditSigner(), logger)
+	return d, nil
+}
+
+func rootAt(cfg *config.Config, uri custody.URI) keyring.Root {
+	return func(ctx context.Context) (custody.Key, error) {
+		root, err := locate.Locator{Dir: cfg.Dir()}.Open(ctx, uri)
+		if err != nil {
+			return nil, fmt.Errorf("root_key: %w", err)
+		}
+		return root, nil
+	}
+}
+
+// otherRoots reads the file again, so that a running service follows the
+// keyring to a new root as soon as the configuration names it.
+func (d *Deployment) otherRoots() []keyring.Root {
+	uris := []custody.URI{d.Config.PreviousRootKey}
+	if cfg, err := config.Load(d.Config.Path); err == nil {
+		uris = []custody.URI{cfg.RootKey, cfg.PreviousRootKey}
+	}
+	var roots []keyring.Root
+	for _, uri := range uris {
+		if uri != "" && uri != d.Config.RootKey {
+			roots = append(roots, rootAt(d.Config, uri))
+		}
+	}
+	return roots
+}
+
+// Sealed returns the store as a place for documents that need the keyring.
+func (d *Deployment) Sealed() (store.Sealed, error) {
+	keys, err := d.Keys.Ring().Derive("documents")
+	return store.Sealed{Documents: d.Store, Keys: keys}, err
 }
 
 var errAuditUnwritable = errors.New("the audit log cannot be written")
 
-// Record writes an act of the operator or of the service to the audit log. It
-// fills in the time, an id, who ran the program, and the outcome if unset.
+// Record writes an act of an operator, an admin or the service to the audit log.
+// It fills in the time, an id, and if they are unset the outcome and the system
+// account that acted.
 func (d *Deployment) Record(r audit.Record) error {
-	r.Time, r.RequestID, r.Operator = time.Now(), service.NewRequestID(), operator()
+	r.Time, r.RequestID = time.Now(), service.NewRequestID()
+	if r.Actor == "" {
+		r.Operator = operator()
+	}
 	if r.Outcome == "" {
 		r.Outcome = audit.Allowed
 	}
@@ -141,5 +146,7 @@ func operator() string {
 	return name + "@" + host
 }
 
-// Close flushes the log.
-func (d *Deployment) Close() error { return d.Audit.Close() }
+// Close flushes the log and ends all connections.
+func (d *Deployment) Close() error {
+	return errors.Join(d.Audit.Close(), d.Keys.Close(), d.Store.Close())
+}

@@ -57,6 +57,8 @@ type Key struct {
 	Material secret.Bytes
 	// Resident is a key that stays inside its custodian.
 	Resident custody.Key
+	// Twins are further keys with the same id, tried in turn on opening.
+	Twins []Key
 }
 
 // Keys finds key versions.
@@ -142,24 +144,41 @@ func open(ctx context.Context, keys Keys, p purpose, raw []byte) (cryptobyte.Str
 	if err != nil {
 		return nil, 0, err
 	}
+	payload, err := b.open(ctx, key)
+	for _, twin := range key.Twins {
+		if err == nil {
+			break
+		}
+		// One key's outage outweighs another's refusal: the blob may be good.
+		if opened, failure := b.open(ctx, twin); !errors.Is(failure, ErrInvalid) {
+			payload, err = opened, failure
+		}
+	}
+	if err != nil {
+		return nil, 0, err
+	}
+	return payload, key.ID, nil
+}
+
+func (b blob) open(ctx context.Context, key Key) (_ []byte, err error) {
 	seed := key.Material
 	if key.Resident != nil {
 		seed, err = key.Resident.Open(ctx, b.share, b.header())
 		if errors.Is(err, custody.ErrRejected) {
-			return nil, 0, ErrInvalid
+			return nil, ErrInvalid
 		} else if err != nil {
-			return nil, 0, fmt.Errorf("key version %d: %w", key.ID, err)
+			return nil, fmt.Errorf("key version %d: %w", key.ID, err)
 		}
 	}
 	blobKey, err := derive(seed, b)
 	if err != nil {
-		return nil, 0, err
+		return nil, err
 	}
 	payload, err := aead.Open(blobKey, b.sealed, b.prefix())
 	if err != nil {
-		return nil, 0, ErrInvalid
+		return nil, ErrInvalid
 	}
-	return payload, key.ID, nil
+	return payload, nil
 }
 
 // derive gives each blob a key of its own, so that no number of operations

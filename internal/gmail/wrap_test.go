@@ -131,7 +131,7 @@ func TestRewrap(t *testing.T) {
 	s.rewrap("out", "early").succeeds()
 	check(t, s.d.Keys.Update(t.Context(), func(ring *keyring.Ring) error {
 		ring.Versions[0].State = keyring.Enabled
-		ring.Versions = append(ring.Versions, keyring.Version{ID: 2, State: keyring.Primary, Created: time.Now(), Key: secret.Random(32)})
+		ring.Versions = append(ring.Versions, keyring.Version{ID: 2, State: keyring.Primary, Created: time.Now(), Material: keyring.Material{Key: secret.Random(32)}})
 		return nil
 	}))
 	s.wrap(gmail.WrapOptions{PerimeterID: "mail"}).succeeds()

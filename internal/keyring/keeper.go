@@ -8,7 +8,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"kacls/internal/custody"
 	"kacls/internal/store"
 )
 
@@ -26,21 +25,12 @@ const (
 // ErrExists means that the store holds a keyring already.
 var ErrExists = errors.New("a keyring exists already")
 
-// Root connects to the root key. A keeper asks for it only while it opens or
-// seals a revision, and closes it after.
-type Root func(context.Context) (custody.Key, error)
-
-// Home is where a keyring lives.
-type Home struct {
-	Documents store.Documents
-	Root      Root
-}
-
 // Keeper holds the open keyring and follows its changes. It implements
 // [envelope.Keys], and is safe for concurrent use.
 type Keeper struct {
-	home Home
-	ring atomic.Pointer[Ring]
+	home      Home
+	residents *residents
+	ring      atomic.Pointer[Ring]
 
 	// turn is a lock that a context can give up on. It guards what follows.
 	turn chan struct{}
@@ -56,25 +46,25 @@ type look struct {
 	err    error
 }
 
-func newKeeper(home Home) *Keeper { return &Keeper{home: home, turn: make(chan struct{}, 1)} }
+func newKeeper(home Home) *Keeper {
+	return &Keeper{home: home, turn: make(chan struct{}, 1), residents: &residents{open: home.Residents}}
+}
 
-// Create stores a new keyring with one version. It never replaces one.
-func Create(ctx context.Context, home Home, now time.Time) (*Keeper, error) {
-	ring, err := newRing(now.UTC().Truncate(time.Second))
-	if err != nil {
-		return nil, err
-	}
-	err = home.Documents.Update(ctx, Document, func(old []byte) ([]byte, error) {
-		if old != nil {
-			return nil, ErrExists
+// Install stores the keyring that choose returns. old is what is stored now, or
+// nil; replacing that loses its keys.
+func Install(ctx context.Context, home Home, choose func(old []byte) (*Ring, error)) (*Keeper, error) {
+	k := newKeeper(home)
+	err := home.Documents.Update(ctx, Document, func(old []byte) ([]byte, error) {
+		ring, err := choose(old)
+		if err != nil {
+			return nil, err
 		}
+		k.ring.Store(ring)
 		return home.Root.seal(ctx, ring)
 	})
 	if err != nil {
 		return nil, err
 	}
-	k := newKeeper(home)
-	k.ring.Store(ring)
 	return k, nil
 }
 
@@ -130,66 +120,66 @@ func (k *Keeper) look(ctx context.Context) look {
 		last.began = now
 		return last
 	}
-	ring, err := k.open(ctx, stored)
+	ring, _, err := k.open(ctx, stored)
 	if err == nil {
 		k.ring.Store(ring)
 	}
 	return look{began: now, stored: stored, opened: time.Now(), err: err}
 }
 
-func (k *Keeper) open(ctx context.Context, stored []byte) (*Ring, error) {
-	ring, err := k.home.Root.open(ctx, stored)
+func (k *Keeper) open(ctx context.Context, stored []byte) (*Ring, Root, error) {
+	ring, root, err := k.home.open(ctx, stored)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	if known := k.Ring(); known != nil {
 		err = ring.succeeds(known)
 	}
-	return ring, err
+	return ring, root, err
 }
 
 // Update stores what change makes of the latest revision. No other process can
 // write in between. If change fails, nothing is stored.
 func (k *Keeper) Update(ctx context.Context, change func(*Ring) error) error {
-	return k.inTurn(ctx, func() error {
-		var ring *Ring
-		var stored []byte
-		err := k.home.Documents.Update(ctx, Document, func(old []byte) (_ []byte, err error) {
-			if old == nil {
-				return nil, fmt.Errorf("the keyring: %w", store.ErrNotFound)
-			}
-			if ring, err = k.open(ctx, old); err != nil {
-				return nil, err
-			}
-			ring.Revision++
-			if err := change(ring); err != nil {
-				return nil, err
-			}
-			stored, err = k.home.Root.seal(ctx, ring)
-			return stored, err
-		})
-		if err == nil {
+	return k.Reseal(ctx, nil, change)
+}
+
+// Reseal is like [Keeper.Update], and seals under root. If that is nil, the root
+// stays the one that opened the keyring, so that a process with an outdated
+// configuration cannot move it back.
+func (k *Keeper) Reseal(ctx context.Context, root Root, change func(*Ring) error) error {
+	var ring *Ring
+	var stored []byte
+	// Not in turn: requests that look at the store must not wait for a backup.
+	err := k.home.Documents.Update(ctx, Document, func(old []byte) (_ []byte, err error) {
+		if old == nil {
+			return nil, fmt.Errorf("the keyring: %w", store.ErrNotFound)
+		}
+		var opener Root
+		if ring, opener, err = k.open(ctx, old); err != nil {
+			return nil, err
+		}
+		if root == nil {
+			root = opener
+		}
+		ring.Revision++
+		if err := change(ring); err != nil {
+			return nil, err
+		}
+		stored, err = root.seal(ctx, ring)
+		return stored, err
+	})
+	if err != nil {
+		return err
+	}
+	return k.inTurn(context.WithoutCancel(ctx), func() error {
+		if ring.Revision > k.Ring().Revision {
 			k.ring.Store(ring)
 			k.last = look{stored: stored}
 		}
-		return err
+		return nil
 	})
 }
 
-func (r Root) seal(ctx context.Context, ring *Ring) ([]byte, error) {
-	root, err := r(ctx)
-	if err != nil {
-		return nil, err
-	}
-	defer root.Close()
-	return sealRing(ctx, root, ring)
-}
-
-func (r Root) open(ctx context.Context, stored []byte) (*Ring, error) {
-	root, err := r(ctx)
-	if err != nil {
-		return nil, err
-	}
-	defer root.Close()
-	return openRing(ctx, root, stored)
-}
+// Close ends the connections to resident keys.
+func (k *Keeper) Close() error { return k.residents.close() }

@@ -4,7 +4,9 @@ package keyring
 
 import (
 	"crypto/ed25519"
+	"crypto/hkdf"
 	"crypto/rand"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"slices"
@@ -27,16 +29,34 @@ const (
 	Destroyed State = "destroyed" // has lost its key
 )
 
-// Version is one key-encryption key. Unless it is destroyed, it has either Key
-// or Resident.
+// Material is a key-encryption key: either Key, or the custodian that has it.
+type Material struct {
+	Key      secret.Bytes `json:"key,omitzero"`
+	Resident custody.URI  `json:"resident,omitzero"`
+}
+
+func (m Material) whole() bool { return (m.Key.Len() == aead.KeySize) != (m.Resident != "") }
+
+// Version is one numbered key. Unless it is destroyed, it has Material.
 type Version struct {
 	ID      envelope.VersionID `json:"id"`
 	State   State              `json:"state"`
 	Created time.Time          `json:"created"`
 	// Changed is when the version entered its state.
-	Changed  time.Time    `json:"changed"`
-	Key      secret.Bytes `json:"key,omitzero"`
-	Resident custody.URI  `json:"resident,omitzero"`
+	Changed time.Time `json:"changed"`
+	Material
+	// Twins are other keys that have wrapped under this id, as happens when a
+	// service is rebuilt from an old backup and rotated before the newer turns
+	// up. They only unwrap.
+	Twins []Material `json:"twins,omitempty"`
+	// BackedUp is when a backup of it was last written.
+	BackedUp time.Time `json:"backed_up,omitzero"`
+}
+
+func (v Version) materials() []Material { return append([]Material{v.Material}, v.Twins...) }
+
+func (v Version) holds(other Material) bool {
+	return slices.ContainsFunc(v.materials(), func(m Material) bool { return m.Key.Equal(other.Key) && m.Resident == other.Resident })
 }
 
 // Ring is one revision of the keyring. Once a [Keeper] has handed it out, it
@@ -52,7 +72,8 @@ type Ring struct {
 	AuditSeeds []secret.Bytes `json:"audit_seeds"`
 }
 
-func newRing(now time.Time) (*Ring, error) {
+// New returns a keyring with one version.
+func New(now time.Time) (*Ring, error) {
 	signing, err := newSigningKey(now)
 	if err != nil {
 		return nil, err
@@ -60,7 +81,7 @@ func newRing(now time.Time) (*Ring, error) {
 	return &Ring{
 		ID:          rand.Text(),
 		Revision:    1,
-		Versions:    []Version{{ID: 1, State: Primary, Created: now, Changed: now, Key: secret.Random(aead.KeySize)}},
+		Versions:    []Version{{ID: 1, State: Primary, Created: now, Changed: now, Material: Material{Key: secret.Random(aead.KeySize)}}},
 		SigningKeys: []SigningKey{signing},
 		AuditSeeds:  []secret.Bytes{secret.Random(ed25519.SeedSize)},
 	}, nil
@@ -104,6 +125,25 @@ func (r *Ring) AuditPublicKeys() []ed25519.PublicKey {
 	return keys
 }
 
+// Overlaps reports whether two rings come from one, or were merged.
+func (r *Ring) Overlaps(other *Ring) bool {
+	return slices.ContainsFunc(r.AuditSeeds, func(seed secret.Bytes) bool { return slices.ContainsFunc(other.AuditSeeds, seed.Equal) })
+}
+
+// Derive returns keys for one purpose that all replicas agree on. The first is
+// for new use; the others come from keyrings that were merged into this one.
+func (r *Ring) Derive(purpose string) ([]secret.Bytes, error) {
+	var keys []secret.Bytes
+	for _, seed := range slices.Backward(r.AuditSeeds) {
+		key, err := hkdf.Key(sha256.New, seed.Reveal(), nil, "kacls "+purpose, aead.KeySize)
+		if err != nil {
+			return nil, err
+		}
+		keys = append(keys, secret.New(key))
+	}
+	return keys, nil
+}
+
 // check holds for every ring that is read or written.
 func (r *Ring) check() error {
 	primaries := 0
@@ -111,17 +151,16 @@ func (r *Ring) check() error {
 		if v.ID == 0 || i > 0 && v.ID <= r.Versions[i-1].ID {
 			return fmt.Errorf("version %d is out of order", v.ID)
 		}
-		software, resident := v.Key.Len() == aead.KeySize, v.Resident != ""
 		switch v.State {
 		case Primary:
 			primaries++
 			fallthrough
 		case Enabled, Disabled:
-			if software == resident {
+			if slices.ContainsFunc(v.materials(), func(m Material) bool { return !m.whole() }) {
 				return fmt.Errorf("version %d must have either a key or a custodian", v.ID)
 			}
 		case Destroyed:
-			if v.Key.Len() > 0 {
+			if v.Key.Len() > 0 || len(v.Twins) > 0 {
 				return fmt.Errorf("version %d is destroyed but has a key", v.ID)
 			}
 		default:
@@ -149,13 +188,9 @@ func (r *Ring) succeeds(known *Ring) error {
 	}
 	// An old copy that was changed again has a high revision, and other keys.
 	for _, old := range known.Versions {
-		if v, ok := r.Version(old.ID); !ok || v.State != Destroyed && old.State != Destroyed && !v.sameKey(old) {
+		if v, ok := r.Version(old.ID); !ok || v.State != Destroyed && old.State != Destroyed && !v.holds(old.Material) {
 			return fmt.Errorf("the stored keyring has lost key version %d; restore it from a backup", old.ID)
 		}
 	}
 	return nil
-}
-
-func (v Version) sameKey(other Version) bool {
-	return v.Key.Equal(other.Key) && v.Resident == other.Resident
 }

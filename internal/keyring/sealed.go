@@ -22,7 +22,8 @@ const (
 var (
 	// ErrWrongRoot means that the root key is not the one that sealed the keyring.
 	ErrWrongRoot = errors.New("the root key does not open the keyring: it was sealed by another key, or it was altered")
-	errDamaged   = errors.New("the keyring is damaged or was altered; put back a good copy")
+	// ErrDamaged means that the stored bytes are no keyring.
+	ErrDamaged = errors.New("the keyring is damaged or was altered; put back a good copy")
 )
 
 // sealedRing is the keyring as it is stored. The root seals a fresh key and
@@ -34,7 +35,7 @@ type sealedRing struct {
 }
 
 func sealRing(ctx context.Context, root custody.Key, ring *Ring) ([]byte, error) {
-	plain, err := ring.marshal()
+	plain, err := ring.Marshal()
 	if err != nil {
 		return nil, err
 	}
@@ -62,7 +63,7 @@ func openRing(ctx context.Context, root custody.Key, stored []byte) (*Ring, erro
 	var sealed sealedRing
 	text, err := textfile.Decode(stored)
 	if err != nil || json.Unmarshal(text, &sealed) != nil || sealed.Format < format {
-		return nil, errDamaged
+		return nil, ErrDamaged
 	}
 	if sealed.Format > format {
 		return nil, fmt.Errorf("the keyring has format %d and this release reads %d; run a newer release", sealed.Format, format)
@@ -75,13 +76,13 @@ func openRing(ctx context.Context, root custody.Key, stored []byte) (*Ring, erro
 	}
 	plain, err := aead.Open(key, sealed.Contents, []byte(label))
 	if err != nil {
-		return nil, errDamaged
+		return nil, ErrDamaged
 	}
-	return unmarshalRing(secret.New(plain))
+	return Unmarshal(secret.New(plain))
 }
 
-// marshal is the one place where the keys of a ring are serialised.
-func (r *Ring) marshal() (secret.Bytes, error) {
+// Marshal is the one place where the keys of a ring are serialised.
+func (r *Ring) Marshal() (secret.Bytes, error) {
 	if err := r.check(); err != nil {
 		return secret.Bytes{}, fmt.Errorf("refusing to write an inconsistent keyring: %w", err)
 	}
@@ -91,7 +92,8 @@ func (r *Ring) marshal() (secret.Bytes, error) {
 	return secret.New(plain), err
 }
 
-func unmarshalRing(plain secret.Bytes) (*Ring, error) {
+// Unmarshal reverses [Ring.Marshal].
+func Unmarshal(plain secret.Bytes) (*Ring, error) {
 	var ring Ring
 	err := json.Unmarshal(plain.Reveal(), &ring, json.WithUnmarshalers(json.UnmarshalFunc(func(text []byte, s *secret.Bytes) error {
 		var raw []byte
@@ -101,7 +103,7 @@ func unmarshalRing(plain secret.Bytes) (*Ring, error) {
 	})))
 	if err != nil {
 		// The parser's own message may quote the text, which is keys.
-		return nil, errDamaged
+		return nil, ErrDamaged
 	}
 	if err := ring.check(); err != nil {
 		return nil, fmt.Errorf("the keyring is inconsistent: %w", err)

@@ -38,7 +38,12 @@ func newStoredRing(t *testing.T) storedRing {
 func (s storedRing) keeper(t *testing.T, create bool) (*keyring.Keeper, error) {
 	home := keyring.Home{Documents: s.documents, Root: func(context.Context) (custody.Key, error) { return s.root, nil }}
 	if create {
-		return keyring.Create(t.Context(), home, time.Now())
+		return keyring.Install(t.Context(), home, func(old []byte) (*keyring.Ring, error) {
+			if old != nil {
+				return nil, keyring.ErrExists
+			}
+			return keyring.New(time.Now())
+		})
 	}
 	return keyring.Open(t.Context(), home)
 }

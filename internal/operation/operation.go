@@ -2,6 +2,8 @@
 // and audit records spell it.
 package operation
 
+import "strings"
+
 // Name is a method of Google's protocol, or an act of an operator or of the
 // service itself. The latter have a dot in their name.
 type Name string
@@ -28,6 +30,21 @@ const (
 	GmailWrap         Name = "gmail.wrap"
 	GmailRewrap       Name = "gmail.rewrap"
 	GmailUpload       Name = "gmail.upload"
+	KeysRotate        Name = "keys.rotate"
+	KeysDisable       Name = "keys.disable"
+	KeysEnable        Name = "keys.enable"
+	KeysDestroy       Name = "keys.destroy"
+	KeysReseal        Name = "keys.reseal"
+	KeysBackup        Name = "keys.backup"
+	KeysRestore       Name = "keys.restore"
+	BlockAdd          Name = "block.add"
+	BlockRemove       Name = "block.remove"
+	TakeoutRequest    Name = "takeout.request"
+	TakeoutApprove    Name = "takeout.approve"
+	TakeoutEnd        Name = "takeout.end"
+	AuditPrune        Name = "audit.prune"
+	AuditResumed      Name = "audit.resumed"
+	ServiceReload     Name = "service.reload"
 	ServiceStart      Name = "service.start"
 	ServiceStop       Name = "service.stop"
 	AuditSuppressed   Name = "audit.suppressed"
@@ -39,4 +56,17 @@ func Methods() []Name {
 		Wrap, Unwrap, Delegate, Digest, Rewrap, PrivilegedWrap, PrivilegedUnwrap,
 		PrivateKeySign, PrivateKeyDecrypt, PrivilegedPrivateKeyDecrypt, WrapPrivateKey,
 	}
+}
+
+// IsMethod reports whether n is a method of Google's protocol.
+func (n Name) IsMethod() bool { return !strings.Contains(string(n), ".") }
+
+// All lists the methods and the acts.
+func All() []Name {
+	return append(Methods(),
+		KeysInit, KeysRotateSigning, GmailWrap, GmailRewrap, GmailUpload, KeysRotate,
+		KeysDisable, KeysEnable, KeysDestroy, KeysReseal, KeysBackup, KeysRestore,
+		BlockAdd, BlockRemove, TakeoutRequest, TakeoutApprove, TakeoutEnd, AuditPrune,
+		AuditResumed, ServiceReload, ServiceStart, ServiceStop, AuditSuppressed,
+	)
 }

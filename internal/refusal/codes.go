@@ -53,6 +53,9 @@ const (
 	NotKeyOwner          Code = "not_key_owner"
 	PeerNotAllowed       Code = "peer_not_allowed"
 	PeerRefused          Code = "peer_refused"
+	UserBlocked          Code = "user_blocked"
+	ResourceBlocked      Code = "resource_blocked"
+	ApprovalRequired     Code = "approval_required"
 
 	MethodUnknown  Code = "method_unknown"
 	VerbNotAllowed Code = "verb_not_allowed"
@@ -64,6 +67,7 @@ const (
 	IssuerKeysUnavailable Code = "issuer_keys_unavailable"
 	CustodianUnavailable  Code = "custodian_unavailable"
 	PeerUnavailable       Code = "peer_unavailable"
+	StoreUnavailable      Code = "store_unavailable"
 
 	Internal Code = "internal_error"
 )
@@ -128,6 +132,9 @@ var classes = map[Code]Class{
 	NotKeyOwner:          Forbidden,
 	PeerNotAllowed:       Forbidden,
 	PeerRefused:          Forbidden,
+	UserBlocked:          Forbidden,
+	ResourceBlocked:      Forbidden,
+	ApprovalRequired:     Forbidden,
 
 	MethodUnknown:  NotFound,
 	VerbNotAllowed: WrongVerb,
@@ -139,6 +146,7 @@ var classes = map[Code]Class{
 	IssuerKeysUnavailable: Unavailable,
 	CustodianUnavailable:  Unavailable,
 	PeerUnavailable:       Unavailable,
+	StoreUnavailable:      Unavailable,
 
 	Internal: Fault,
 }

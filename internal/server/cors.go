@@ -13,12 +13,12 @@ var googleOrigins = []string{"https://client-side-encryption.google.com", "https
 
 // allowOrigin lets a trusted page read the reply, whatever that will be. A
 // request with no Origin is no page's, and needs no leave.
-func (h *Handler) allowOrigin(x *exchange) error {
+func (x *exchange) allowOrigin(origins []string) error {
 	origin := x.r.Header.Get("Origin")
 	if origin == "" {
 		return nil
 	}
-	if !slices.Contains(h.options.Origins, origin) {
+	if !slices.Contains(origins, origin) {
 		// Leaving out the header would only hide the reply; the work would be done.
 		return refusal.New(refusal.OriginNotAllowed, "pages from %s may not call this service", refusal.Quote(origin))
 	}
@@ -40,5 +40,6 @@ func (x *exchange) preflight() {
 	}
 	header.Set("Access-Control-Max-Age", "7200") // the most that Chrome honours
 	header.Del("Cache-Control")
-	x.w.WriteHeader(http.StatusNoContent)
+	x.status = http.StatusNoContent
+	x.w.WriteHeader(x.status)
 }

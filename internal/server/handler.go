@@ -24,7 +24,13 @@ type Options struct {
 	Origins []string
 	Proxies Proxies
 	Logger  *slog.Logger
+	// Observe may be nil.
+	Observe Observer
 }
+
+// Observer is told of each answer. method is empty for an unknown path, and code
+// for a request that was not refused.
+type Observer func(method string, status int, code refusal.Code, took time.Duration)
 
 // Handler serves one service under its URL's path.
 type Handler struct {
@@ -51,11 +57,13 @@ type exchange struct {
 	w    http.ResponseWriter
 	r    *http.Request
 	call service.Call
+	// status is set once the reply is on its way.
+	status int
 }
 
 func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	started := time.Now()
-	x := &exchange{w, r, service.Call{ID: service.NewRequestID(), ClientIP: h.options.Proxies.clientIP(r)}}
+	x := &exchange{w: w, r: r, call: service.Call{ID: service.NewRequestID(), ClientIP: h.options.Proxies.clientIP(r)}}
 	x.setHeaders()
 	method, err := h.dispatch(x)
 	var code refusal.Code
@@ -67,7 +75,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 
 // dispatch answers the request, or returns the refusal to answer with.
 func (h *Handler) dispatch(x *exchange) (method string, err error) {
-	originErr := h.allowOrigin(x)
+	originErr := x.allowOrigin(h.options.Origins)
 	// No redirect to a clean path: a preflight cannot follow one.
 	method, under := strings.CutPrefix(squeeze(x.r.URL.Path), h.path)
 	route, found := h.routes[method]
@@ -93,6 +101,9 @@ func (h *Handler) dispatch(x *exchange) (method string, err error) {
 }
 
 func (h *Handler) trace(x *exchange, method string, code refusal.Code, took time.Duration) {
+	if h.options.Observe != nil {
+		h.options.Observe(method, x.status, code, took)
+	}
 	if ctx := x.r.Context(); h.options.Logger.Enabled(ctx, slog.LevelDebug) {
 		h.options.Logger.LogAttrs(ctx, slog.LevelDebug, "request",
 			slog.String("request_id", x.call.ID), slog.String("method", method),

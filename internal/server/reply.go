@@ -70,6 +70,7 @@ func reply[Body any](x *exchange, status int, body Body) error {
 	text = append(text, '\n')
 	x.w.Header().Set("Content-Type", "application/json")
 	x.w.Header().Set("Content-Length", strconv.Itoa(len(text)))
+	x.status = status
 	x.w.WriteHeader(status)
 	// A client that has gone cannot be told.
 	_, _ = x.w.Write(text)

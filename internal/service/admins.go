@@ -20,7 +20,12 @@ type Admins struct {
 	Emails   []address.Email
 	// PerMinute is how many privileged calls each may make.
 	PerMinute int
+	// Approval makes the release of a key depend on a second admin's grant.
+	Approval bool
 }
+
+// Lists reports whether email is an admin's.
+func (a Admins) Lists(email address.Email) bool { return slices.Contains(a.Emails, email) }
 
 // checkAdmin is the first step of a privileged method.
 func (r *request) checkAdmin(authentication string) error {
@@ -37,7 +42,7 @@ func (r *request) checkAdmin(authentication string) error {
 }
 
 func (r *request) checkListed() error {
-	if r.who.ThroughGuestProvider() || r.who.Provider() != r.Admins.Provider || !slices.Contains(r.Admins.Emails, r.who.Email()) {
+	if r.who.ThroughGuestProvider() || r.who.Provider() != r.Admins.Provider || !r.Admins.Lists(r.who.Email()) {
 		return refusal.New(refusal.NotAdmin, "only the service's admins may call %s, signed in at their identity provider", r.record.Operation)
 	}
 	return nil

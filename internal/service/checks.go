@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"kacls/internal/address"
+	"kacls/internal/blocks"
 	"kacls/internal/envelope"
 	"kacls/internal/keyring"
 	"kacls/internal/operation"
@@ -150,8 +151,28 @@ func (r *request) checkAddressee() error {
 	return nil
 }
 
-// checkPerimeter applies the organisation's rules to what the record says by now.
+// checkBlocks leaves a blocked resource open to an admin's takeout: whoever
+// investigates it has to read it.
+func (r *request) checkBlocks() error {
+	record := &r.record
+	for _, user := range [...]address.Email{record.User, address.Email(address.Fold(record.DelegatedTo))} {
+		if user != "" && r.Blocks.Has(blocks.Target{User: user}) {
+			return refusal.New(refusal.UserBlocked, "%s is blocked at this key service", refusal.Quote(string(user)))
+		}
+	}
+	takeout := record.Operation == operation.PrivilegedUnwrap && r.peer == nil
+	if !takeout && r.Blocks.Has(blocks.Target{Resource: record.ResourceName}) {
+		return refusal.New(refusal.ResourceBlocked, "the resource is blocked at this key service")
+	}
+	return nil
+}
+
+// checkPerimeter applies the organisation's blocks and rules to what the record
+// says by now. Every method calls it.
 func (r *request) checkPerimeter() error {
+	if err := r.checkBlocks(); err != nil {
+		return err
+	}
 	record := &r.record
 	in := perimeter.Input{
 		Operation: record.Operation, User: record.User, Guest: record.Guest,

@@ -121,7 +121,12 @@ func (s *Service) PrivilegedPrivateKeyDecrypt(ctx context.Context, call Call, in
 		if err := r.checkPerimeter(); err != nil {
 			return nil, err
 		}
-		// 4. Decrypt.
+		// 4. Count the key against an approved takeout, where those are required.
+		// A failed decryption counts too, or it would be a free padding oracle.
+		if err := r.checkGrant(); err != nil {
+			return nil, err
+		}
+		// 5. Decrypt.
 		return r.decrypt(key, in.Ciphertext)
 	})
 }

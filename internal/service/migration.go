@@ -39,12 +39,12 @@ func ResourceKeyHash(d envelope.DataKey) []byte {
 }
 
 // checkGoogle is the first step of a method that Google calls for itself, with
-// no user signed in.
+// no user signed in. Blocks come early, so that no peer is asked for a blocked key.
 func (r *request) checkGoogle(authorization string, role token.Role) error {
 	if err := r.authorize(authorization); err != nil {
 		return err
 	}
-	return cmp.Or(r.checkGuest(), r.checkRole(role), r.checkAddressee())
+	return cmp.Or(r.checkGuest(), r.checkRole(role), r.checkAddressee(), r.checkBlocks())
 }
 
 // DigestRequest is the body of digest.

@@ -71,6 +71,10 @@ func (s *Service) PrivilegedUnwrap(ctx context.Context, call Call, in Privileged
 		if err := r.checkPerimeter(); err != nil {
 			return nil, err
 		}
+		// 4. Count the key against an approved takeout, where those are required.
+		if err := r.checkGrant(); err != nil {
+			return nil, err
+		}
 		reply := &PrivilegedUnwrapReply{Key: sealed.Key.Reveal()}
 		if r.peer != nil {
 			reply.PerimeterID = &sealed.PerimeterID

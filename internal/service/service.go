@@ -5,6 +5,7 @@ package service
 
 import (
 	"crypto/rand"
+	"encoding/binary"
 	"encoding/hex"
 	"log/slog"
 	"net/netip"
@@ -15,6 +16,7 @@ import (
 
 	"kacls/internal/address"
 	"kacls/internal/audit"
+	"kacls/internal/blocks"
 	"kacls/internal/keyring"
 	"kacls/internal/perimeter"
 	"kacls/internal/token"
@@ -43,6 +45,8 @@ type Recorder interface {
 type Parts struct {
 	Keys   *keyring.Keeper
 	Audit  Recorder
+	Blocks *blocks.List
+	Grants Grants
 	Peers  Peers
 	Now    func() time.Time
 	Logger *slog.Logger
@@ -66,6 +70,9 @@ func New(parts Parts, settings *Settings) *Service {
 // Settings returns the settings in force.
 func (s *Service) Settings() *Settings { return s.settings.Load() }
 
+// Configure puts settings in force for the requests that begin from now on.
+func (s *Service) Configure(settings *Settings) { s.settings.Store(settings) }
+
 // Call is what the transport knows of a request.
 type Call struct {
 	ID       string
@@ -74,7 +81,9 @@ type Call struct {
 
 // NewRequestID returns an id for a request or a command.
 func NewRequestID() string {
+	// The time in front keeps a database's index of ids from being written all over.
 	var id [12]byte
-	rand.Read(id[:])
+	binary.BigEndian.PutUint32(id[:], uint32(time.Now().Unix())) //nolint:gosec // It may wrap.
+	rand.Read(id[4:])
 	return hex.EncodeToString(id[:])
 }

@@ -4,13 +4,30 @@ package store
 import (
 	"context"
 	"errors"
+
+	"kacls/internal/audit"
 )
 
 // Name identifies a document.
 type Name string
 
-// ErrNotFound means that no such document has been written.
-var ErrNotFound = errors.New("not found")
+var (
+	// ErrNotFound means that no such document has been written.
+	ErrNotFound = errors.New("not found")
+	// ErrDamaged means that a document cannot be read as what it should be.
+	ErrDamaged = errors.New("damaged")
+)
+
+// Store is all that a deployment keeps.
+type Store interface {
+	Documents
+	audit.Archive
+	// NewSink returns a place for one more writer of the log.
+	NewSink() audit.Sink
+	// Where tells a person where a document is. It shows no password.
+	Where(name Name) string
+	Close() error
+}
 
 // Documents holds small documents that change rarely, such as the keyring. It
 // is safe for concurrent use by several processes.

@@ -117,6 +117,33 @@ func (v *Verifier) Refresh() {
 	}
 }
 
+// KeySetStatus is how the fetches of one issuer's keys have gone.
+type KeySetStatus struct {
+	// Fetched is the zero time if none has succeeded.
+	Fetched time.Time
+	// Err is why the last one failed.
+	Err error
+}
+
+// KeySets returns the status of every issuer's keys, by its iss.
+func (v *Verifier) KeySets() map[string]KeySetStatus {
+	all := map[string]KeySetStatus{}
+	add := func(issuer string, set *keySet) {
+		state := set.state.Load()
+		all[issuer] = KeySetStatus{Fetched: state.fetched, Err: state.err}
+	}
+	for name, issuer := range v.identityIssuers {
+		add(name, issuer.keys)
+	}
+	for name, issuer := range v.grantIssuers {
+		add(name, issuer.keys)
+	}
+	for url, set := range v.peers {
+		add(url.String(), set)
+	}
+	return all
+}
+
 // verify checks what every kind of token must pass: signature and times.
 func (v *Verifier) verify(ctx context.Context, t *unverified, keys *keySet, now time.Time) (*signed, error) {
 	if err := t.checkSignature(ctx, keys); err != nil {

@@ -19,8 +19,10 @@ import (
 
 const (
 	auditSuffix = ".jsonl"
+	nameTime    = "20060102T150405.000Z"
 	// maxLine is well above the longest record that the limits on requests allow.
-	maxLine = 1 << 20
+	maxLine  = 1 << 20
+	pageSize = 4 << 10
 )
 
 // AuditFolder reads the audit files in Dir. It implements [audit.Source].
@@ -29,7 +31,14 @@ type AuditFolder struct {
 }
 
 func fileName(started time.Time, first audit.Batch) string {
-	return fmt.Sprintf("%s-%s-%012d%s", started.Format("20060102T150405.000Z"), first.Chain, first.FirstSeq, auditSuffix)
+	return fmt.Sprintf("%s-%s-%012d%s", started.Format(nameTime), first.Chain, first.FirstSeq, auditSuffix)
+}
+
+// startOf returns when a file was begun, by its name.
+func startOf(name string) (time.Time, bool) {
+	text, _, _ := strings.Cut(name, "-")
+	started, err := time.Parse(nameTime, text)
+	return started, err == nil
 }
 
 // chainOf returns the chain that a file's name speaks of.
@@ -70,6 +79,11 @@ func scanFile(ctx context.Context, path string, reader *bufio.Reader, visit func
 	}
 	defer f.Close()
 	reader.Reset(f)
+	info, err := f.Stat()
+	if err != nil {
+		return err
+	}
+	var offset int64
 	for place := (audit.Place{File: path, Line: 1}); ctx.Err() == nil; place.Line++ {
 		text, err := reader.ReadSlice('\n')
 		for errors.Is(err, bufio.ErrBufferFull) {
@@ -83,7 +97,10 @@ func scanFile(ctx context.Context, path string, reader *bufio.Reader, visit func
 		if len(text) == 0 {
 			return nil
 		}
-		if err := visit(audit.Line{Text: bytes.TrimSuffix(text, []byte("\n")), Place: place, Torn: err != nil}); err != nil {
+		// A write is cut between pages, and that may fall just after a line end.
+		offset += int64(len(text))
+		torn := err != nil || offset == info.Size() && offset%pageSize == 0
+		if err := visit(audit.Line{Text: bytes.TrimSuffix(text, []byte("\n")), Place: place, Torn: torn}); err != nil {
 			return err
 		}
 	}

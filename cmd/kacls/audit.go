@@ -1,0 +1,149 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"kacls/internal/audit"
+	"kacls/internal/auditview"
+	"kacls/internal/deployment"
+	"kacls/internal/store/dir"
+)
+
+func auditCommand(g *globals) *cobra.Command {
+	return group("audit", "Read and prove the audit log",
+		auditSearchCommand(g), auditVerifyCommand(g), auditCheckpointCommand(g), auditPublicKeyCommand(g), auditPruneCommand(g))
+}
+
+// withLog runs do on the log in folder, or else on the configuration's. Neither
+// needs the root key.
+func (g *globals) withLog(cmd *cobra.Command, folder string, do func(audit.Archive) error) error {
+	if folder != "" {
+		return do(dir.AuditFolder{Dir: folder})
+	}
+	cfg, err := g.load()
+	if err != nil {
+		return err
+	}
+	s, err := deployment.OpenStore(cmd.Context(), cfg)
+	if err != nil {
+		return err
+	}
+	return errors.Join(do(s), s.Close())
+}
+
+func logFolderFlag(cmd *cobra.Command) *string {
+	return cmd.Flags().String("dir", "", "read the .jsonl files in `FOLDER`, and not the configuration's log")
+}
+
+func timeFlags(cmd *cobra.Command, f *auditview.Filter) {
+	cmd.Flags().StringVar(&f.Since, "since", "", "from this `TIME`: a date, an RFC 3339 time, or an age such as 24h or 7d")
+	cmd.Flags().StringVar(&f.Until, "until", "", "before this `TIME`, or through this date")
+}
+
+func auditSearchCommand(g *globals) *cobra.Command {
+	cmd := &cobra.Command{Use: "search", Short: "Print the records that match, oldest first", Args: cobra.NoArgs}
+	var filter auditview.Filter
+	flags := cmd.Flags()
+	flags.StringVar(&filter.User, "user", "", "the user's `ADDRESS`")
+	flags.StringVar(&filter.Resource, "resource", "", "the resource's whole `NAME`")
+	flags.StringVar(&filter.Operation, "operation", "", "a `NAME` such as unwrap or keys.rotate")
+	flags.StringVar(&filter.Outcome, "outcome", "", "allowed, refused or error")
+	flags.StringVar(&filter.Refusal, "refusal", "", "a refusal `CODE`")
+	flags.StringVar(&filter.RequestID, "request-id", "", "the `ID` from a user's error")
+	timeFlags(cmd, &filter)
+	format, asJSON, asCSV, folder := flags.String("format", "table", "table, json, jsonl or csv"), jsonFlag(cmd), flags.Bool("csv", false, "print CSV"), logFolderFlag(cmd)
+	cmd.MarkFlagsMutuallyExclusive("format", "json", "csv")
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		query, err := filter.Query(time.Now())
+		if err != nil {
+			return err
+		}
+		chosen := auditview.Format(*format)
+		if *asJSON {
+			chosen = auditview.JSON
+		} else if *asCSV {
+			chosen = auditview.CSV
+		}
+		printer, err := auditview.NewPrinter(cmd.OutOrStdout(), chosen)
+		if err != nil {
+			return err
+		}
+		return g.withLog(cmd, *folder, func(log audit.Archive) error {
+			progress := newProgress(cmd, "records found", true)
+			defer progress.Done()
+			err := log.Search(cmd.Context(), query, func(e *audit.Entry, line []byte) error {
+				progress.Step()
+				return printer.Print(e, line)
+			})
+			if err != nil {
+				return err
+			}
+			return printer.Close()
+		})
+	}
+	return cmd
+}
+
+func auditCheckpointCommand(g *globals) *cobra.Command {
+	return &cobra.Command{
+		Use:   "checkpoint",
+		Short: "Print the signed heads of the log, to keep elsewhere",
+		Long:  "Print one line with the signed end of every chain. Keep it where this machine cannot write:\n`kacls audit verify --checkpoint` then notices a cut tail or a missing chain.",
+		Args:  cobra.NoArgs,
+		RunE: g.deployed(func(cmd *cobra.Command, _ []string, d *deployment.Deployment) error {
+			ring := d.Keys.Ring()
+			line, err := audit.Checkpoint(cmd.Context(), d.Store, ring.AuditPublicKeys(), ring.AuditSigner(), time.Now())
+			if err == nil {
+				_, err = fmt.Fprintf(cmd.OutOrStdout(), "%s\n", line)
+			}
+			return err
+		}),
+	}
+}
+
+func auditPublicKeyCommand(g *globals) *cobra.Command {
+	return &cobra.Command{
+		Use:   "public-key",
+		Short: "Print the key with which anyone can verify the log",
+		Args:  cobra.NoArgs,
+		RunE: g.deployed(func(cmd *cobra.Command, _ []string, d *deployment.Deployment) error {
+			for _, key := range d.Keys.Ring().AuditPublicKeys() {
+				if _, err := fmt.Fprintln(cmd.OutOrStdout(), audit.FormatPublicKey(key)); err != nil {
+					return err
+				}
+			}
+			return nil
+		}),
+	}
+}
+
+func auditPruneCommand(g *globals) *cobra.Command {
+	var age duration
+	cmd := &cobra.Command{
+		Use:   "prune",
+		Short: "Remove old records so that the rest still verify",
+		Long:  "Remove old records so that the rest still verify. With audit.retention set, the service does this by itself.",
+		Args:  cobra.NoArgs,
+		RunE: g.deployed(func(cmd *cobra.Command, _ []string, d *deployment.Deployment) error {
+			keep := cmp.Or(time.Duration(age), d.Config.Audit.Retention)
+			if keep == 0 {
+				return errors.New("give --older-than, or set audit.retention")
+			}
+			names, err := d.Prune(cmd.Context(), keep)
+			for _, name := range names {
+				fmt.Fprintln(cmd.OutOrStdout(), "Removed", name)
+			}
+			if err == nil && len(names) == 0 {
+				fmt.Fprintln(cmd.OutOrStdout(), "Nothing is old enough.")
+			}
+			return err
+		}),
+	}
+	cmd.Flags().Var(&age, "older-than", "the age at which records go, like 400d (default: audit.retention)")
+	return cmd
+}

@@ -1,0 +1,157 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"kacls/internal/backup"
+	"kacls/internal/custody/locate"
+	"kacls/internal/deployment"
+	"kacls/internal/keyring"
+	"kacls/internal/terminal"
+)
+
+func keysRecoveryIdentityCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "recovery-identity FILE",
+		Short: "Make the key pair that opens backups",
+		Long:  "Write a new age identity to FILE, and print its public half for backup.recipients.\nIt needs no configuration: run it on a machine that is offline.",
+		Args:  exactly("the FILE to create"),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			recipient, err := backup.CreateIdentity(args[0])
+			if err == nil {
+				fmt.Fprintf(cmd.ErrOrStderr(), "Wrote %s. With a backup it opens every file: keep it offline. Its recipient is:\n", args[0])
+				fmt.Fprintln(cmd.OutOrStdout(), recipient)
+			}
+			return err
+		},
+	}
+}
+
+func keysBackupCommand(g *globals) *cobra.Command {
+	var (
+		output string
+		texts  []string
+	)
+	cmd := &cobra.Command{
+		Use:   "backup",
+		Short: "Write the keyring to an age file that opens without the root key",
+		Args:  cobra.NoArgs,
+		RunE: g.deployed(func(cmd *cobra.Command, _ []string, d *deployment.Deployment) (err error) {
+			recipients := make([]backup.Recipient, len(texts))
+			for i, text := range texts {
+				if recipients[i], err = backup.ParseRecipient(text); err != nil {
+					return fmt.Errorf("--recipient: %w", err)
+				}
+			}
+			path, err := d.Backup(cmd.Context(), output, recipients)
+			if err == nil {
+				reportBackup(cmd.OutOrStdout(), path)
+			}
+			return err
+		}),
+	}
+	cmd.Flags().StringVarP(&output, "output", "o", "", "the `FILE` to create (default: one in backup.dir)")
+	cmd.Flags().StringArrayVarP(&texts, "recipient", "r", nil, "an age1... `RECIPIENT` who can open it; repeat for several (default: backup.recipients)")
+	return cmd
+}
+
+func identityFlag(cmd *cobra.Command) *string {
+	path := cmd.Flags().StringP("identity", "i", "", "the `FILE` with the recovery identity")
+	cobra.CheckErr(cmd.MarkFlagRequired("identity"))
+	return path
+}
+
+func keysRestoreCommand(g *globals) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "restore BACKUP",
+		Short: "Merge a backup into the keyring, or rebuild a lost one",
+		Long:  "Merge a backup into the keyring; no version on either side is dropped.\nWith no keyring, seal the backup under root_key, making that if it is a missing file.",
+		Args:  exactly("the BACKUP file"),
+	}
+	identity := identityFlag(cmd)
+	setAside := cmd.Flags().Bool("set-aside", false, "if the stored keyring does not open, keep it under another name and restore in its place")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		cfg, err := g.load()
+		if err != nil {
+			return err
+		}
+		saved, err := backup.Read(args[0], *identity)
+		if err != nil {
+			return err
+		}
+		restored, err := deployment.Restore(cmd.Context(), cfg, quiet(), saved, *setAside)
+		if err == nil {
+			reportRestored(cmd.OutOrStdout(), restored)
+		}
+		return err
+	}
+	return cmd
+}
+
+func reportRestored(out io.Writer, r deployment.Restored) {
+	reportRootKey(out, r.Created)
+	if r.SetAside != "" {
+		fmt.Fprintln(out, "The keyring that did not open is kept as", r.SetAside)
+	}
+	if len(r.Added) > 0 {
+		fmt.Fprintf(out, "Restored the key versions %v.\n", r.Added)
+	}
+	if len(r.Revived) > 0 {
+		fmt.Fprintf(out, "The destroyed versions %v are back, and disabled.\n", r.Revived)
+	}
+	if len(r.Twinned) > 0 {
+		fmt.Fprintf(out, "The backup had other keys under the ids %v. Both keys of each now unwrap; make a new backup.\n", r.Twinned)
+	}
+	fmt.Fprintf(out, "%s holds every key of the backup.\n", r.Keyring)
+}
+
+func recoverCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "recover [WRAPPED_KEY]",
+		Short: "Open wrapped keys offline, from a backup",
+		Long: "Open one wrapped key, or JSON Lines such as {\"wrapped_key\": \"...\"} from --input or standard input.\n" +
+			"It needs no server, configuration or network, and prints keys in the clear.",
+		Args: cobra.MaximumNArgs(1),
+	}
+	identity := identityFlag(cmd)
+	path := cmd.Flags().StringP("backup", "b", "", "the backup `FILE`")
+	cobra.CheckErr(cmd.MarkFlagRequired("backup"))
+	input := cmd.Flags().String("input", "", "read wrapped keys from `FILE`")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		ring, err := backup.Read(*path, *identity)
+		if err != nil {
+			return err
+		}
+		keys := keyring.Offline(ring, locate.Locator{}.Open)
+		defer keys.Close()
+		in := cmd.InOrStdin()
+		switch {
+		case len(args) == 1 && *input != "":
+			return errors.New("give a wrapped key or --input, not both")
+		case len(args) == 1:
+			recovered, err := backup.Recover(cmd.Context(), keys, args[0])
+			if err != nil {
+				return err
+			}
+			return recovered.Write(cmd.OutOrStdout())
+		case *input != "":
+			f, err := os.Open(*input)
+			if err != nil {
+				return err
+			}
+			defer f.Close()
+			in = f
+		case terminal.Is(in):
+			return errors.New("give a wrapped key, --input FILE, or lines on standard input")
+		}
+		progress := newProgress(cmd, "keys", true)
+		defer progress.Done()
+		return backup.RecoverLines(cmd.Context(), keys, in, cmd.OutOrStdout(), progress.Step)
+	}
+	return cmd
+}

@@ -1,0 +1,71 @@
+package main
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"kacls/internal/blocks"
+	"kacls/internal/deployment"
+	"kacls/internal/terminal"
+)
+
+func blockCommand(g *globals) *cobra.Command {
+	return group("block", "Cut off a user or a resource at once",
+		blockChangeCommand(g, "add", "Block a user or a resource on every method", "Blocked", (*deployment.Deployment).Block),
+		blockChangeCommand(g, "remove", "Lift a block", "Lifted the block of", (*deployment.Deployment).Unblock),
+		blockListCommand(g))
+}
+
+type blockChange func(*deployment.Deployment, context.Context, deployment.Actor, blocks.Target, string) error
+
+func blockChangeCommand(g *globals, name, short, done string, change blockChange) *cobra.Command {
+	var users, resources []string
+	var reason string
+	cmd := &cobra.Command{
+		Use: name + " (--user ADDRESS | --resource NAME)", Short: short, Args: cobra.NoArgs,
+		RunE: g.deployed(func(cmd *cobra.Command, _ []string, d *deployment.Deployment) error {
+			targets, err := blocks.ParseTargets(users, resources)
+			if err != nil {
+				return err
+			}
+			for _, target := range targets {
+				if err := change(d, cmd.Context(), deployment.Actor{}, target, reason); err != nil {
+					return err
+				}
+				fmt.Fprintf(cmd.OutOrStdout(), "%s %v.\n", done, target)
+			}
+			return nil
+		}),
+	}
+	cmd.Flags().StringArrayVar(&users, "user", nil, "the user's Workspace `ADDRESS`")
+	cmd.Flags().StringArrayVar(&resources, "resource", nil, "the resource's `NAME`, as the audit log has it")
+	cmd.Flags().StringVar(&reason, "reason", "", "why, for the audit log")
+	return cmd
+}
+
+func blockListCommand(g *globals) *cobra.Command {
+	cmd := &cobra.Command{Use: "list", Short: "List the blocks", Args: cobra.NoArgs}
+	asJSON := jsonFlag(cmd)
+	cmd.RunE = g.deployed(func(cmd *cobra.Command, _ []string, d *deployment.Deployment) error {
+		all, err := d.Blocks.All(cmd.Context())
+		switch {
+		case err != nil:
+			return err
+		case *asJSON:
+			return printJSON(cmd, all)
+		case len(all) == 0:
+			fmt.Fprintln(cmd.OutOrStdout(), "Nothing is blocked.")
+			return nil
+		}
+		table := terminal.NewTable(cmd.OutOrStdout(), "USER", "RESOURCE", "SINCE", "BY", "REASON")
+		for _, b := range all {
+			if err := table.Row(string(b.User), b.Resource, terminal.Time(b.Created), b.By, b.Reason); err != nil {
+				return err
+			}
+		}
+		return table.Flush()
+	})
+	return cmd
+}

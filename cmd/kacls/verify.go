@@ -1,0 +1,122 @@
+package main
+
+import (
+	"context"
+	"crypto/ed25519"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"kacls/internal/audit"
+	"kacls/internal/deployment"
+	"kacls/internal/terminal"
+	"kacls/internal/textfile"
+)
+
+func auditVerifyCommand(g *globals) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "verify",
+		Short: "Find any record that was edited, removed, moved or forged",
+		Long:  "Check the log's hash chains and signatures, and say where they break.\nWith --public-key it needs no root key, and with --dir as well no configuration.",
+		Args:  cobra.NoArgs,
+	}
+	publicKey := cmd.Flags().String("public-key", "", "the `KEY` from 'kacls audit public-key', or a file that holds it")
+	checkpoints := cmd.Flags().StringArray("checkpoint", nil, "a `FILE` of checkpoints that the log must still hold")
+	asJSON, folder := jsonFlag(cmd), logFolderFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		keys, err := g.auditKeys(cmd, *publicKey)
+		if err != nil {
+			return err
+		}
+		saved, err := readCheckpoints(*checkpoints, keys)
+		if err != nil {
+			return err
+		}
+		var report audit.Report
+		progress := newProgress(cmd, "lines read, in two passes", false)
+		err = g.withLog(cmd, *folder, func(log audit.Archive) (err error) {
+			defer progress.Done()
+			report, err = audit.Verify(cmd.Context(), counted{log, progress}, keys, saved)
+			return err
+		})
+		if err == nil && *asJSON {
+			err = printJSON(cmd, report)
+		} else if err == nil {
+			printReport(cmd.OutOrStdout(), report)
+		}
+		switch {
+		case err != nil:
+			return err
+		case len(report.Faults) > 0:
+			return fmt.Errorf("the log does not verify: %d faults", len(report.Faults))
+		case report.Records == 0:
+			return errors.New("there is no record to verify: the log is elsewhere, or was removed")
+		}
+		return nil
+	}
+	return cmd
+}
+
+func (g *globals) auditKeys(cmd *cobra.Command, flag string) (keys []ed25519.PublicKey, err error) {
+	if flag == "" {
+		err = g.with(cmd, quiet(), func(d *deployment.Deployment) error {
+			keys = d.Keys.Ring().AuditPublicKeys()
+			return nil
+		})
+		return keys, err
+	}
+	text := []byte(flag)
+	if !strings.HasPrefix(flag, "ed25519:") {
+		text, err = textfile.Read(flag)
+	}
+	if err == nil {
+		keys, err = audit.ParsePublicKeys(string(text))
+	}
+	if err != nil {
+		return nil, fmt.Errorf("--public-key: %w", err)
+	}
+	return keys, nil
+}
+
+func readCheckpoints(paths []string, keys []ed25519.PublicKey) (saved []audit.Head, err error) {
+	for _, path := range paths {
+		text, err := textfile.Read(path)
+		if err != nil {
+			return nil, err
+		}
+		heads, err := audit.ReadCheckpoints(text, keys)
+		if err != nil {
+			return nil, fmt.Errorf("%s: %w", path, err)
+		}
+		saved = append(saved, heads...)
+	}
+	return saved, nil
+}
+
+// counted is a log that shows how far it has been read.
+type counted struct {
+	audit.Source
+	progress *terminal.Progress
+}
+
+func (c counted) Scan(ctx context.Context, visit func(audit.Line) error) error {
+	return c.Source.Scan(ctx, func(line audit.Line) error {
+		c.progress.Step()
+		return visit(line)
+	})
+}
+
+func printReport(out io.Writer, report audit.Report) {
+	for _, f := range report.Notes {
+		fmt.Fprintln(out, "note: ", terminal.Text(f.String()))
+	}
+	for _, f := range report.Faults {
+		fmt.Fprintln(out, "FAULT:", terminal.Text(f.String()))
+	}
+	if len(report.Faults) == 0 && report.Records > 0 {
+		fmt.Fprintf(out, "The log verifies: %d records in %d chains.\n", report.Records, len(report.Heads))
+	}
+}

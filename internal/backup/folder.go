@@ -1,0 +1,43 @@
+package backup
+
+import (
+	"crypto/rand"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"kacls/internal/keyring"
+)
+
+// Settings say where backups go by themselves, and who can open them.
+type Settings struct {
+	// Dir is empty if backups are made by hand alone.
+	Dir        string
+	Recipients []Recipient
+}
+
+// FileName names a backup of ring. The random part keeps two made in one second
+// apart.
+func FileName(ring *keyring.Ring, now time.Time) string {
+	return fmt.Sprintf("%s%s-%s.age", prefix(ring), now.UTC().Format("20060102T150405Z"), strings.ToLower(rand.Text()[:4]))
+}
+
+// prefix tells keyrings apart, and says which versions a backup holds.
+func prefix(ring *keyring.Ring) string {
+	return fmt.Sprintf("keyring-%.8s-v%d-", strings.ToLower(ring.ID), ring.Versions[len(ring.Versions)-1].ID)
+}
+
+// Current returns a backup in the folder that, by its name, holds ring's newest
+// version, or "". Only a recovery identity can prove that it does.
+func (s Settings) Current(ring *keyring.Ring) (string, error) {
+	files, err := os.ReadDir(s.Dir)
+	var found string
+	for _, file := range files {
+		if info, err := file.Info(); err == nil && info.Size() > 0 && strings.HasPrefix(file.Name(), prefix(ring)) {
+			found = filepath.Join(s.Dir, file.Name())
+		}
+	}
+	return found, err
+}

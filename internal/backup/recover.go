@@ -1,0 +1,120 @@
+package backup
+
+import (
+	"bufio"
+	"bytes"
+	"cmp"
+	"context"
+	"encoding/pem"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+
+	"github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
+
+	"kacls/internal/address"
+	"kacls/internal/audit"
+	"kacls/internal/envelope"
+	"kacls/internal/service"
+)
+
+// Recovered is the answer for one wrapped key. It holds the key in the clear.
+type Recovered struct {
+	Line int `json:"line,omitzero"`
+	// ID is the input's own, to match answers with questions.
+	ID           jsontext.Value     `json:"id,omitzero"`
+	Key          []byte             `json:"key,omitzero"`
+	PrivateKey   string             `json:"private_key,omitzero"`
+	ResourceName string             `json:"resource_name,omitzero"`
+	PerimeterID  string             `json:"perimeter_id,omitzero"`
+	Owners       []address.Email    `json:"owners,omitempty"`
+	KeyVersion   envelope.VersionID `json:"key_version,omitzero"`
+	Error        string             `json:"error,omitzero"`
+}
+
+// Recover opens a wrapped data key or private key, given in base64.
+func Recover(ctx context.Context, keys envelope.Keys, wrapped string) (Recovered, error) {
+	blob, ok := service.DecodeBase64(strings.TrimSpace(wrapped))
+	if !ok || len(blob) == 0 {
+		return Recovered{}, errors.New("the wrapped key is missing or is not base64")
+	}
+	d, version, err := envelope.OpenDataKey(ctx, keys, blob)
+	if !errors.Is(err, envelope.ErrInvalid) {
+		return Recovered{Key: d.Key.Reveal(), ResourceName: d.ResourceName, PerimeterID: d.PerimeterID, KeyVersion: version}, err
+	}
+	p, version, err := envelope.OpenPrivateKey(ctx, keys, blob)
+	if errors.Is(err, envelope.ErrInvalid) {
+		return Recovered{}, fmt.Errorf("%w: it is damaged, from another service, or newer than this backup", err)
+	} else if err != nil {
+		return Recovered{}, err
+	}
+	text := pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: p.PKCS8.Reveal()})
+	return Recovered{PrivateKey: string(text), PerimeterID: p.PerimeterID, Owners: p.Owners, KeyVersion: version}, nil
+}
+
+// Write prints r as one line of JSON.
+func (r Recovered) Write(out io.Writer) error {
+	text, err := json.Marshal(r, jsontext.AllowInvalidUTF8(true))
+	if err == nil {
+		_, err = out.Write(append(audit.EscapeInvisible(text), '\n'))
+	}
+	return err
+}
+
+// RecoverLines answers each line of in with one on out. A line is a JSON object
+// with wrapped_key or wrapped_private_key, or bare base64. A bad one gets its
+// error and stops no other.
+func RecoverLines(ctx context.Context, keys envelope.Keys, in io.Reader, out io.Writer, progress func()) error {
+	lines := bufio.NewReader(transform.NewReader(in, unicode.BOMOverride(transform.Nop)))
+	var total, failed int
+	for number := 1; ctx.Err() == nil; number++ {
+		line, err := lines.ReadBytes('\n')
+		if line = bytes.Trim(line, " \t\r\n\ufeff"); len(line) > 0 {
+			answer := recoverLine(ctx, keys, line)
+			if answer.Line, total = number, total+1; answer.Error != "" {
+				failed++
+			}
+			if err := answer.Write(out); err != nil {
+				return err
+			}
+			progress()
+		}
+		if errors.Is(err, io.EOF) {
+			break
+		} else if err != nil {
+			return err
+		}
+	}
+	switch {
+	case ctx.Err() != nil:
+		return ctx.Err()
+	case total == 0:
+		return errors.New("the input holds no wrapped key")
+	case failed > 0:
+		return fmt.Errorf("%d of %d wrapped keys did not open; their lines have an error field", failed, total)
+	}
+	return nil
+}
+
+func recoverLine(ctx context.Context, keys envelope.Keys, line []byte) Recovered {
+	var question struct {
+		ID         jsontext.Value `json:"id"`
+		Key        string         `json:"wrapped_key"`
+		PrivateKey string         `json:"wrapped_private_key"`
+	}
+	if line[0] != '{' {
+		question.Key = strings.Trim(string(line), `"`)
+	} else if json.Unmarshal(line, &question, jsontext.AllowInvalidUTF8(true)) != nil {
+		return Recovered{Error: `the line is not a JSON object like {"wrapped_key": "..."}`}
+	}
+	answer, err := Recover(ctx, keys, cmp.Or(question.Key, question.PrivateKey))
+	if err != nil {
+		answer = Recovered{Error: err.Error()}
+	}
+	answer.ID = question.ID
+	return answer
+}

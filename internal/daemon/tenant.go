@@ -1,0 +1,100 @@
+package daemon
+
+import (
+	"context"
+	"log/slog"
+	"time"
+
+	"kacls/internal/certificate"
+	"kacls/internal/copies"
+	"kacls/internal/deployment"
+	"kacls/internal/metrics"
+	"kacls/internal/server"
+	"kacls/internal/version"
+)
+
+// tenant is one running configuration.
+type tenant struct {
+	*deployment.Running
+	front *front
+	// cert is nil if the public listener speaks plain HTTP.
+	cert    certificate.Source
+	copiers []*copies.Copier
+}
+
+func (d *daemon) add(ctx context.Context, each *deployment.Deployment) (err error) {
+	cfg, t := each.Config, &tenant{}
+	if t.cert, err = publicCertificate(ctx, each); err != nil {
+		return err
+	}
+	if t.front, err = d.frontAt(ctx, "listen", cfg.Network.Listen); err != nil {
+		return err
+	}
+	if t.Running, err = each.Start(ctx); err != nil {
+		return err
+	}
+	d.tenants = append(d.tenants, t)
+	if t.cert != nil {
+		t.Every("refresh_certificate", 2*time.Second, 5*time.Minute, t.cert.Refresh)
+	}
+	t.startCopies(d)
+
+	options := server.Options{
+		URL: cfg.URL, Name: cfg.Name, Version: version.Number(), Origins: cfg.Network.Origins,
+		Proxies: server.Proxies{Networks: cfg.Network.TrustedProxies}, Logger: d.Logger,
+	}
+	if options.Observe, err = d.observe(ctx, t); err != nil {
+		return err
+	}
+	return t.front.add(server.Site{URL: cfg.URL, Handler: server.NewHandler(t.Service, options)}, t.cert)
+}
+
+func publicCertificate(ctx context.Context, d *deployment.Deployment) (certificate.Source, error) {
+	if network := d.Config.Network; network.CertFile != "" {
+		return certificate.OpenFiles(ctx, network.CertFile, network.KeyFile)
+	}
+	return nil, nil
+}
+
+// observe returns nil for a tenant without metrics.
+func (d *daemon) observe(ctx context.Context, t *tenant) (server.Observer, error) {
+	address := t.Config.Network.MetricsListen
+	if address == "" {
+		return nil, nil
+	}
+	if d.endpoints[address] == nil {
+		f, err := d.frontAt(ctx, "metrics_listen", address)
+		if err != nil {
+			return nil, err
+		}
+		d.endpoints[address] = metrics.NewEndpoint()
+		f.sites = server.Router{{Handler: d.endpoints[address]}}
+	}
+	return d.endpoints[address].Add(t.Running, t.cert), nil
+}
+
+func (t *tenant) startCopies(d *daemon) {
+	start := func(name string, receiver copies.Receiver) {
+		copier := copies.New(t.Store, name, receiver)
+		t.copiers = append(t.copiers, copier)
+		t.Every(deployment.Chore("copy_to_"+name), time.Second, 30*time.Second, copier.Step)
+	}
+	settings := t.Config.Audit.Copies
+	if settings.Stdout {
+		start("stdout", &copies.Stream{Out: d.Stdout})
+	}
+	if settings.Syslog.Address != "" {
+		start("syslog", &copies.SyslogReceiver{Server: settings.Syslog, Tenant: t.Config.URL.Host() + t.Config.URL.Path()})
+	}
+}
+
+func (t *tenant) stop(logger *slog.Logger) {
+	t.Stop()
+	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
+	defer cancel()
+	for _, copier := range t.copiers {
+		if err := copier.Finish(ctx); err != nil {
+			logger.Warn("a copy of the audit log is behind, and catches up at the next start", "error", err)
+		}
+	}
+}

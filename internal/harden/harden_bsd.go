@@ -1,0 +1,5 @@
+//go:build unix && !linux
+
+package harden
+
+func undumpable() error { return nil }
