@@ -86,9 +86,10 @@ func Create(dir string) (*Token, error) {
 
 // AddKey puts another random key on the token.
 func (k *Token) AddKey(label string) (custody.URI, error) {
-	// Importing needs no tool but SoftHSM's own.
+	// Importing needs no tool but SoftHSM's own. That reads the key as a line of
+	// text, and would cut it short at a zero byte or a line break.
 	material := k.Folder + ".key"
-	if err := os.WriteFile(material, secret.Random(aead.KeySize).Reveal(), 0o600); err != nil {
+	if err := os.WriteFile(material, fmt.Appendf(nil, "%x", secret.Random(aead.KeySize/2).Reveal()), 0o600); err != nil {
 		return "", err
 	}
 	defer os.Remove(material)
