@@ -10,7 +10,11 @@ import (
 	"strings"
 	"testing"
 
+	"kacls/internal/aead"
+	"kacls/internal/keyring"
 	"kacls/internal/refusal"
+	"kacls/internal/sandbox"
+	"kacls/internal/secret"
 	"kacls/internal/server"
 	"kacls/internal/testenv"
 	"kacls/internal/token"
@@ -165,4 +169,26 @@ func TestRewrapFromAFaultyService(t *testing.T) {
 		}
 	}
 	wantAllowed(t, s.send(t, rewrapCall(s, peer.url, doc, "good")))
+}
+
+func TestRewrapToThePrimaryVersion(t *testing.T) {
+	t.Parallel()
+	s := startSite(t, "")
+	old := s.wrap(t, doc, dataKey)
+	check(t, s.open(t).Keys.Update(t.Context(), func(ring *keyring.Ring) error {
+		ring.Versions[0].State = keyring.Enabled
+		ring.Versions = append(ring.Versions, keyring.Version{ID: 2, State: keyring.Primary, Key: secret.Random(aead.KeySize)})
+		return nil
+	}))
+	var reply sandbox.Reply
+	testenv.Eventually(t, "rewrap seals under version 2", func() bool {
+		reply = s.send(t, rewrapCall(s, s.URL+"/", doc, old))
+		wantAllowed(t, reply)
+		return s.record(t, reply).KeyVersion == 2
+	})
+	opened := s.unwrap(t, doc, reply.WrappedKey)
+	wantKey(t, opened, dataKey)
+	if version := s.record(t, opened).KeyVersion; version != 2 || !bytes.Equal(reply.ResourceKeyHash, keyHash(dataKey, doc, "")) {
+		t.Errorf("got %s, which opens under version %d", reply.Text, version)
+	}
 }

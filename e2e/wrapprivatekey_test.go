@@ -55,7 +55,7 @@ func TestWrapPrivateKey(t *testing.T) {
 		t.Errorf("a key of 4096 bits with 50 owners takes %d characters", length)
 	}
 
-	small, err := rsa.GenerateKey(rand.Reader, 1024)
+	small, err := rsa.GenerateKey(rand.Reader, 1024) //nolint:gosec // It must be refused.
 	check(t, err)
 	s.wantCallsRefused(t, map[string]call{"": largest}, []refusedCall{
 		{fields: e{"owners": owners(55)}, code: refusal.FieldTooLarge, says: "owners"},
