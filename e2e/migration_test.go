@@ -58,7 +58,10 @@ func TestDigestMatchesThePublishedVectors(t *testing.T) {
 
 func TestTwoServicesMigrateAThousandKeysAndBack(t *testing.T) {
 	t.Parallel()
-	const keys, workers = 1000, 8
+	keys, workers := 1000, 8
+	if withRaceDetector() {
+		keys = 150 // It makes each of the two RSA signatures for a key very slow.
+	}
 	old, next := newSite(t), newSite(t)
 	old.start(t, staffOnly+migrationConfig([]string{next.URL}, []string{next.URL}))
 	next.start(t, staffOnly+migrationConfig([]string{old.URL}, []string{old.URL}))
