@@ -10,11 +10,8 @@ import (
 	"strings"
 	"testing"
 
-	"kacls/internal/aead"
-	"kacls/internal/keyring"
 	"kacls/internal/refusal"
 	"kacls/internal/sandbox"
-	"kacls/internal/secret"
 	"kacls/internal/server"
 	"kacls/internal/testenv"
 	"kacls/internal/token"
@@ -175,11 +172,7 @@ func TestRewrapToThePrimaryVersion(t *testing.T) {
 	t.Parallel()
 	s := startSite(t, "")
 	old := s.wrap(t, doc, dataKey)
-	check(t, s.open(t).Keys.Update(t.Context(), func(ring *keyring.Ring) error {
-		ring.Versions[0].State = keyring.Enabled
-		ring.Versions = append(ring.Versions, keyring.Version{ID: 2, State: keyring.Primary, Key: secret.Random(aead.KeySize)})
-		return nil
-	}))
+	s.run(t, "keys", "rotate")
 	var reply sandbox.Reply
 	testenv.Eventually(t, "rewrap seals under version 2", func() bool {
 		reply = s.send(t, rewrapCall(s, s.URL+"/", doc, old))
