@@ -1,0 +1,73 @@
+package refusal
+
+// Advice says what an operator can do about a refusal. It is empty for a code
+// that this release does not know. Backticks mark commands and settings.
+func (c Code) Advice() string { return advice[c] }
+
+const (
+	adviceClock = "Compare the clocks with `kacls doctor`, and keep this machine's set by NTP."
+	adviceProxy = "Google's clients do not send this. Look for another client, or a proxy that changes requests."
+)
+
+var advice = map[Code]string{
+	RequestMalformed:     "Look for a proxy that cuts or rewrites bodies. Your own client must send one JSON object.",
+	FieldMissing:         "The message names the field. If it is `authentication`, the user's sign-in at the identity provider failed.",
+	FieldInvalid:         "The message names the field. Keys and digests are standard base64 in JSON strings.",
+	BlobInvalid:          "If it happens for many files, the keyring is not the one that wrapped them: mount the right data, or merge a backup with `kacls keys restore`.",
+	AlgorithmUnsupported: "Use an algorithm that the API page lists for this method. If Gmail sent it, look for a newer release.",
+	DecryptionFailed:     "The message is damaged, or was encrypted to another certificate. Check that the user's older key pairs are still in Gmail.",
+
+	AuthnMalformed:   "Have the identity provider issue ID tokens that are signed with RS256 or ES256, and not encrypted.",
+	AuthnIssuer:      "Write the token's `iss` as a provider's `issuer`, exactly: a trailing slash counts. For another organisation, see `kacls partner`.",
+	AuthnSignature:   "Check that `jwks_url` or `jwks_file` holds the provider's present keys, or remove it to use discovery. If it does, the token is forged or damaged.",
+	AuthnAudience:    "If the client id in the message is one of yours, add it to the provider's `audiences`. Desktop and mobile apps have their own.",
+	AuthnExpired:     "The user must sign in again. If fresh tokens fail too, compare the clocks with `kacls doctor`.",
+	AuthnNotYetValid: adviceClock,
+	AuthnClaim:       "Have the identity provider put the user's verified Workspace address in `email` or `google_email`, or set `email_claim`.",
+
+	AuthzMalformed:   adviceProxy,
+	AuthzIssuer:      "Remove `authorization_issuers` to trust Google's usual issuers. Add one only if Google's documentation names it.",
+	AuthzSignature:   "Remove any `jwks_url` or `jwks_file` of this issuer, so that Google's present keys are used. If there is none, the token is forged or damaged.",
+	AuthzAudience:    "The token is not one for a key service. Your own client must send Google's authorization token in this field.",
+	AuthzExpired:     "The user must open the file again. If fresh tokens fail too, compare the clocks with `kacls doctor`.",
+	AuthzNotYetValid: adviceClock,
+	AuthzClaim:       "The message names the claim. If Google sent the token, look for a newer release.",
+
+	OriginNotAllowed:     "If the page in the message is Google's or your own, add its origin to `cors_origins` and restart.",
+	DomainNotAllowed:     "If this provider speaks for that domain, add the domain to its `domains`. Never give a partner's provider one of your own.",
+	UserMismatch:         "The user must sign in at both as the same person. If their addresses differ, have the provider send the Workspace one as `google_email`.",
+	EmailTypeUnknown:     "Google has a new kind of account. Look for a newer release.",
+	GuestNotAllowed:      "To admit guests, set `guests: true` on the provider that they sign in at.",
+	DelegationMismatch:   "The client must call `delegate` again, for this delegate and this resource.",
+	DelegationNotAllowed: "The user must make this call with their own token.",
+	RoleNotAllowed:       "Google decides the role. Give the user the access that they need in the file's sharing settings.",
+	URLMismatch:          "Make `url` the same as in the Admin console. If the URL in the message is not yours, someone is relaying requests: find out who added it.",
+	OwnerMismatch:        "If the domain in the message is yours, add it to `workspace_domains`. If not, another organisation has entered your URL.",
+	ResourceMismatch:     "A key was presented for a file that it does not belong to. Look at the user's other requests with `kacls audit search`.",
+	PerimeterDenied:      "The message names the rule. If it should not refuse this, change it, or set its `mode` to `log`, and reload.",
+	PerimeterError:       "The rule in the message most likely reads a claim that this token lacks. Guard the claim with `has()`, or have the provider send it.",
+	KeyDisabled:          "If these files should open, run `kacls keys enable` with the version in the message.",
+	KeyDestroyed:         "Only a backup from before the destruction opens these files: `kacls keys restore`, then `kacls keys enable`.",
+	NotAdmin:             "List the person in `admins.emails`, and have them sign in at `admins.identity_provider`.",
+	SPKIMismatch:         "The certificate in Gmail is not that of the wrapped private key. Wrap and upload the pair again with `kacls gmail`.",
+	NotKeyOwner:          "If the user's address has changed, wrap their private key again for the new one. If not, they hold someone else's wrapped key.",
+	PeerNotAllowed:       "If you are moving from that key service, add its URL to `migration.import_from`.",
+	PeerRefused:          "Have the original key service allow this one to call `privilegedunwrap`. Its own log says why it refused.",
+	UserBlocked:          "`kacls block list` shows who blocked the user, and why. `kacls block remove` lifts it.",
+	ResourceBlocked:      "`kacls block list` shows who blocked the resource, and why. `kacls block remove` lifts it.",
+	ApprovalRequired:     "Ask for a takeout grant that covers this resource, and have a second admin approve it.",
+
+	MethodUnknown:  "Make the path of `url` the same as in the Admin console, and have any proxy pass the path on unchanged.",
+	VerbNotAllowed: "Look for a redirect in front of the service, which turns POST into GET.",
+	BodyTooLarge:   adviceProxy,
+	FieldTooLarge:  "The message names the field. If it is a token, have the identity provider send fewer groups.",
+	RateLimited:    "If this export or import is expected, raise `admins.calls_per_minute`. If not, block the admin.",
+
+	AuditUnavailable:      "Free space for the audit log, or mend its permissions or its database. The service resumes by itself.",
+	IssuerKeysUnavailable: "`kacls doctor` names the key set that cannot be fetched. Allow outgoing HTTPS to it.",
+	CustodianUnavailable:  "`kacls doctor` names the key that cannot be reached. Check the HSM or KMS, and this service's credentials for it.",
+	PeerUnavailable:       "Keep the original key service up, and reachable from here, until the migration ends.",
+	StoreUnavailable:      "Check the data folder or the database with `kacls doctor`.",
+
+	Internal: "Find the request id in the service's log, and report the cause as a bug.",
+}
