@@ -29,6 +29,7 @@ func rootCommand() *cobra.Command {
 		recoverCommand(),
 		blockCommand(g),
 		auditCommand(g),
+		databaseCommand(g),
 	)
 	root.Version = version.Number()
 	root.SilenceErrors, root.SilenceUsage = true, true

@@ -36,6 +36,9 @@ type Line struct {
 	Place Place
 	// Torn marks a file's last line if it ends as a cut write would leave it.
 	Torn bool
+	// FiledAs reports whether the store's searches would find the record for what
+	// it is. It is nil in a store that searches the lines themselves.
+	FiledAs func(*Entry) bool
 }
 
 // Source is a stored log.
@@ -159,6 +162,9 @@ func (v *verifier) check(line Line) error {
 		return fmt.Errorf("%v has format %d and this release reads %d; run a newer release", line.Place, e.Format, format)
 	}
 	v.report.Records++
+	if line.FiledAs != nil && !line.FiledAs(&e) {
+		v.fault(Finding{line.Place, e.Chain, e.Seq, "the record and the columns that find it differ: one of them was edited"})
+	}
 	head := Head{Chain: e.Chain, Seq: e.Seq, Time: e.Time, Hash: sha256.Sum256(line.Text)}
 	c := v.enter(e.Chain)
 	if c.last.Seq == 0 && v.startedByRetention(&e) {

@@ -17,6 +17,7 @@ import (
 	"kacls/internal/custody"
 	"kacls/internal/perimeter"
 	"kacls/internal/service"
+	"kacls/internal/store/postgres"
 	"kacls/internal/textfile"
 	"kacls/internal/token"
 	"kacls/internal/weburl"
@@ -35,7 +36,9 @@ type Config struct {
 	WorkspaceDomains []address.Domain
 	Network          Network
 
-	DataDir string
+	// One of DataDir and Database is set.
+	DataDir  string
+	Database postgres.Settings
 
 	RootKey custody.URI
 	// PreviousRootKey is tried second. It is empty outside a change of root.
@@ -62,7 +65,7 @@ type file struct {
 	WorkspaceDomains []string `yaml:"workspace_domains"`
 	networkKeys
 
-	DataDir string `yaml:"data_dir"`
+	storageKeys
 	keyringKeys
 	Audit auditKeys `yaml:"audit"`
 
@@ -95,7 +98,7 @@ func Parse(path string, raw []byte) (*Config, error) {
 	c := &checker{document, &Config{Path: path, Digest: sha256.Sum256(raw)}}
 	c.service(&f)
 	c.network(&f.networkKeys)
-	c.storage(&f)
+	c.storage(f.storageKeys)
 	c.keyring(&f.keyringKeys)
 	c.audit(f.Audit)
 	c.tokens(&f)
@@ -127,10 +130,6 @@ func (c *checker) service(f *file) {
 	for i, text := range f.WorkspaceDomains {
 		c.out.WorkspaceDomains = append(c.out.WorkspaceDomains, c.domain(yamlfile.Path("workspace_domains").Index(i), text))
 	}
-}
-
-func (c *checker) storage(f *file) {
-	c.out.DataDir = c.path(cmp.Or(f.DataDir, "data"))
 }
 
 // baseURL does not repeat the value, which may hold a password.

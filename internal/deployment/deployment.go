@@ -23,6 +23,7 @@ import (
 	"kacls/internal/service"
 	"kacls/internal/store"
 	"kacls/internal/store/dir"
+	"kacls/internal/store/postgres"
 )
 
 // ErrNoKeyring means that the store holds no keyring.
@@ -49,7 +50,10 @@ func (d *Deployment) Current() *config.Config { return d.current.Load() }
 func AuditFolder(cfg *config.Config) dir.AuditFolder { return dir.New(cfg.DataDir).AuditFolder }
 
 // OpenStore connects to a configuration's store. It needs no key.
-func OpenStore(_ context.Context, cfg *config.Config) (store.Store, error) {
+func OpenStore(ctx context.Context, cfg *config.Config) (store.Store, error) {
+	if cfg.DataDir == "" {
+		return postgres.Open(ctx, cfg.Database)
+	}
 	return dir.New(cfg.DataDir), nil
 }
 

@@ -133,7 +133,7 @@ func (k *Keeper) open(ctx context.Context, stored []byte) (*Ring, Root, error) {
 		return nil, nil, err
 	}
 	if known := k.Ring(); known != nil {
-		err = ring.succeeds(known)
+		err = ring.Succeeds(known)
 	}
 	return ring, root, err
 }

@@ -177,9 +177,9 @@ func (r *Ring) check() error {
 	return nil
 }
 
-// succeeds refuses a keyring that would undo what known has shown. Whoever can
+// Succeeds refuses a keyring that would undo what known has shown. Whoever can
 // write to the store could otherwise bring a disabled key back with an old copy.
-func (r *Ring) succeeds(known *Ring) error {
+func (r *Ring) Succeeds(known *Ring) error {
 	switch {
 	case r.ID != known.ID:
 		return errors.New("the stored keyring is not the one that this process began with; put that one back")

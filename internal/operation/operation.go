@@ -45,6 +45,7 @@ const (
 	AuditPrune        Name = "audit.prune"
 	AuditResumed      Name = "audit.resumed"
 	ServiceReload     Name = "service.reload"
+	DatabaseImport    Name = "database.import"
 	ServiceStart      Name = "service.start"
 	ServiceStop       Name = "service.stop"
 	AuditSuppressed   Name = "audit.suppressed"
@@ -67,6 +68,6 @@ func All() []Name {
 		KeysInit, KeysRotateSigning, GmailWrap, GmailRewrap, GmailUpload, KeysRotate,
 		KeysDisable, KeysEnable, KeysDestroy, KeysReseal, KeysBackup, KeysRestore,
 		BlockAdd, BlockRemove, TakeoutRequest, TakeoutApprove, TakeoutEnd, AuditPrune,
-		AuditResumed, ServiceReload, ServiceStart, ServiceStop, AuditSuppressed,
+		AuditResumed, DatabaseImport, ServiceReload, ServiceStart, ServiceStop, AuditSuppressed,
 	)
 }

@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 	"time"
 
 	"github.com/gofrs/flock"
@@ -18,6 +19,8 @@ import (
 
 const lockRetry = 10 * time.Millisecond
 
+var turns store.Turns
+
 // Documents implements [store.Documents] with one JSON file for each.
 type Documents struct {
 	Dir string
@@ -26,6 +29,18 @@ type Documents struct {
 // Path returns the file that holds a document.
 func (d Documents) Path(name store.Name) string {
 	return filepath.Join(d.Dir, string(name)+".json")
+}
+
+// Names lists the documents.
+func (d Documents) Names() ([]store.Name, error) {
+	files, err := os.ReadDir(d.Dir)
+	var names []store.Name
+	for _, file := range files {
+		if name, ok := strings.CutSuffix(file.Name(), ".json"); ok && !file.IsDir() {
+			names = append(names, store.Name(name))
+		}
+	}
+	return names, err
 }
 
 // Get implements [store.Documents].
@@ -39,6 +54,11 @@ func (d Documents) Get(_ context.Context, name store.Name) ([]byte, error) {
 
 // Update implements [store.Documents].
 func (d Documents) Update(ctx context.Context, name store.Name, change func(old []byte) ([]byte, error)) error {
+	release, err := turns.Take(ctx, store.Name(d.Path(name)))
+	if err != nil {
+		return err
+	}
+	defer release()
 	// The system drops the lock when its holder dies, so a crash leaves none behind.
 	lock := flock.New(filepath.Join(d.Dir, "."+string(name)+".lock"), flock.SetPermissions(0o600))
 	if _, err := lock.TryLockContext(ctx, lockRetry); err != nil {

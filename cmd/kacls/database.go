@@ -1,0 +1,39 @@
+package main
+
+import (
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"kacls/internal/deployment"
+)
+
+func databaseCommand(g *globals) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "import FOLDER",
+		Short: "Move a deployment from its data folder into PostgreSQL",
+		Long: "Copy the keyring, the blocks, the grants and the audit log from FOLDER into the configuration's\n" +
+			"database_url. The folder is not changed. A second run adds the records written since.",
+		Args: exactly("the data FOLDER"),
+	}
+	withoutLog := cmd.Flags().Bool("without-log", false, "leave the audit log behind")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		cfg, err := g.load()
+		if err != nil {
+			return err
+		}
+		progress := newProgress(cmd, "records read", false)
+		moved, err := deployment.MoveToDatabase(cmd.Context(), cfg, quiet(), args[0], !*withoutLog, progress.Step)
+		if progress.Done(); err != nil {
+			return err
+		}
+		out := cmd.OutOrStdout()
+		fmt.Fprintf(out, "Copied %d records and the documents %v.\n", moved.Records, moved.Documents)
+		if len(moved.Differing) > 0 {
+			fmt.Fprintf(out, "The database has its own %v, which were kept. Repeat any block or grant made in the folder since the first run.\n", moved.Differing)
+		}
+		fmt.Fprintln(out, "If a service still runs on the folder, stop it once the replicas serve, and run this again.")
+		return nil
+	}
+	return group("database", "Manage the PostgreSQL store", cmd)
+}

@@ -1,0 +1,113 @@
+package deployment
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+
+	"kacls/internal/audit"
+	"kacls/internal/config"
+	"kacls/internal/keyring"
+	"kacls/internal/operation"
+	"kacls/internal/store"
+	"kacls/internal/store/dir"
+	"kacls/internal/store/postgres"
+)
+
+// Moved says what [MoveToDatabase] copied.
+type Moved struct {
+	Documents []store.Name
+	// Differing documents were in the database already, with other contents.
+	Differing []store.Name
+	Records   uint64
+}
+
+// MoveToDatabase copies the deployment in folder into cfg's database, and changes
+// nothing in the folder. A second run adds the records written since.
+func MoveToDatabase(ctx context.Context, cfg *config.Config, logger *slog.Logger, folder string, withLog bool, progress func()) (moved Moved, err error) {
+	if cfg.Database.URL == "" {
+		return Moved{}, fmt.Errorf("%s has no database_url; write that in place of data_dir first", cfg.Path)
+	}
+	source := dir.New(folder)
+	keys, err := keyring.Open(ctx, keyring.Home{Documents: source, Root: rootAt(cfg, cfg.RootKey)})
+	if err != nil {
+		return Moved{}, fmt.Errorf("opening the keyring in %s: %w", folder, err)
+	}
+	var report audit.Report
+	if withLog {
+		if report, err = audit.Verify(ctx, source, keys.Ring().AuditPublicKeys(), nil); err != nil {
+			return Moved{}, err
+		} else if len(report.Faults) > 0 {
+			return Moved{}, fmt.Errorf("the log in %s does not verify, so nothing was copied: %q\nKeep that folder as evidence, and add --without-log", folder, report.Faults[0])
+		}
+	}
+	target, err := postgres.Open(ctx, cfg.Database)
+	if err != nil {
+		return Moved{}, err
+	}
+	defer target.Close()
+	if err := checkSameKeys(ctx, cfg, target, keys.Ring()); err != nil {
+		return Moved{}, err
+	}
+	if moved.Records, err = target.Import(ctx, source, report.Heads, progress); err != nil {
+		return moved, err
+	}
+	if err := moved.copyDocuments(ctx, source, target); err != nil {
+		return moved, err
+	}
+
+	d, err := Open(ctx, cfg, logger)
+	if err != nil {
+		return moved, err
+	}
+	record := audit.Record{Operation: operation.DatabaseImport, Detail: fmt.Sprintf("%d records and the documents %v from %s", moved.Records, moved.Documents, folder)}
+	return moved, errors.Join(d.Record(record), d.Close())
+}
+
+// checkSameKeys makes sure that no blob of the folder's would be stranded.
+func checkSameKeys(ctx context.Context, cfg *config.Config, target store.Store, ring *keyring.Ring) error {
+	there, err := keyring.Open(ctx, keyring.Home{Documents: target, Root: rootAt(cfg, cfg.RootKey)})
+	switch {
+	case errors.Is(err, store.ErrNotFound):
+		return nil
+	case err != nil:
+		return fmt.Errorf("the database has a keyring already: %w", err)
+	case there.Ring().Succeeds(ring) != nil:
+		return errors.New("the database has a keyring that is not the folder's or a later state of it, so nothing was copied. " +
+			"Use an empty database; or run `kacls keys backup` for the folder and `kacls keys restore` for the database, which merges the keys")
+	}
+	return nil
+}
+
+var errPresent = errors.New("present already")
+
+func (m *Moved) copyDocuments(ctx context.Context, source dir.Store, target store.Documents) error {
+	names, err := source.Names()
+	if err != nil {
+		return err
+	}
+	// The keyring goes last: no replica can start before its blocks are there.
+	names = append(slices.DeleteFunc(names, func(name store.Name) bool { return name == keyring.Document }), keyring.Document)
+	for _, name := range names {
+		body, err := source.Get(ctx, name)
+		if err != nil {
+			return err
+		}
+		err = target.Update(ctx, name, func(old []byte) ([]byte, error) {
+			if old == nil {
+				m.Documents = append(m.Documents, name)
+				return body, nil
+			}
+			if !slices.Equal(old, body) {
+				m.Differing = append(m.Differing, name)
+			}
+			return nil, errPresent
+		})
+		if err != nil && !errors.Is(err, errPresent) {
+			return err
+		}
+	}
+	return nil
+}
