@@ -59,9 +59,13 @@ func parse(t *testing.T, text string) *config.Config {
 	return cfg
 }
 
-// meaning prints a configuration with its rules as their source, which compiled
-// programs cannot be compared by.
-func meaning(cfg *config.Config) string { return fmt.Sprintf("%+v", *cfg) }
+// meaning prints a configuration without the digest of its bytes, and with its
+// rules as source, since compiled programs cannot be compared.
+func meaning(cfg *config.Config) string {
+	settings := *cfg
+	clear(settings.Digest[:])
+	return fmt.Sprintf("%+v", settings)
+}
 
 func TestDefaults(t *testing.T) {
 	cfg := parse(t, smallest)
