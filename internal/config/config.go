@@ -14,6 +14,7 @@ import (
 
 	"kacls/internal/address"
 	"kacls/internal/backup"
+	"kacls/internal/cseconfig"
 	"kacls/internal/custody"
 	"kacls/internal/perimeter"
 	"kacls/internal/service"
@@ -53,6 +54,11 @@ type Config struct {
 	Admins service.Admins
 	// ImportFrom lists the key services that rewrap may call.
 	ImportFrom []weburl.Base
+
+	// CSEConfiguration is nil if the service does not publish that file.
+	CSEConfiguration *cseconfig.File
+	// Aliases are the host names at which it does.
+	Aliases []string
 }
 
 // Dir returns the folder that relative paths start from.
@@ -71,6 +77,7 @@ type file struct {
 
 	IdentityProviders    []providerEntry   `yaml:"identity_providers"`
 	AuthorizationIssuers []authorizerEntry `yaml:"authorization_issuers"`
+	CSEConfiguration     cseKeys           `yaml:"cse_configuration"`
 	ClockLeeway          *time.Duration    `yaml:"clock_leeway"`
 	Perimeters           []ruleEntry       `yaml:"perimeters"`
 	Admins               adminKeys         `yaml:"admins"`
@@ -102,6 +109,7 @@ func Parse(path string, raw []byte) (*Config, error) {
 	c.keyring(&f.keyringKeys)
 	c.audit(f.Audit)
 	c.tokens(&f)
+	c.cseConfiguration(f.CSEConfiguration)
 	c.perimeters(f.Perimeters)
 	c.admins(f.Admins)
 	c.migration(f.Migration)

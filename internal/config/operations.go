@@ -59,6 +59,7 @@ func (c *checker) audit(f auditKeys) {
 func (c *Config) KeepFixed(running *Config) (keys []string) {
 	keep(&keys, "name", &c.Name, running.Name)
 	keep(&keys, "listen, tls, trusted_proxies, cors_origins, metrics_listen or shutdown_delay", &c.Network, running.Network)
+	keep(&keys, "the host names of cse_configuration", &c.Aliases, running.Aliases)
 	keep(&keys, "data_dir", &c.DataDir, running.DataDir)
 	keep(&keys, "database_url, database_schema or database_password_file", &c.Database, running.Database)
 	keep(&keys, "audit.stdout or audit.syslog", &c.Audit.Copies, running.Audit.Copies)

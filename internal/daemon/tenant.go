@@ -7,6 +7,7 @@ import (
 
 	"kacls/internal/certificate"
 	"kacls/internal/copies"
+	"kacls/internal/cseconfig"
 	"kacls/internal/deployment"
 	"kacls/internal/metrics"
 	"kacls/internal/server"
@@ -46,7 +47,8 @@ func (d *daemon) add(ctx context.Context, each *deployment.Deployment) (err erro
 	if options.Observe, err = d.observe(ctx, t); err != nil {
 		return err
 	}
-	return t.front.add(server.Site{URL: cfg.URL, Handler: server.NewHandler(t.Service, options)}, t.cert)
+	handler := cseconfig.Serve(func() *cseconfig.File { return t.Current().CSEConfiguration }, server.NewHandler(t.Service, options))
+	return t.front.add(server.Site{URL: cfg.URL, Aliases: cfg.Aliases, Handler: handler}, t.cert)
 }
 
 func publicCertificate(ctx context.Context, d *deployment.Deployment) (certificate.Source, error) {
