@@ -24,6 +24,7 @@ func rootCommand() *cobra.Command {
 	root := group("kacls", "A key service (KACLS) for Google Workspace client-side encryption",
 		demoCommand(),
 		serveCommand(g),
+		doctorCommand(g),
 		keysCommand(g),
 		gmailCommand(g),
 		recoverCommand(),

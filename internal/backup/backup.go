@@ -22,6 +22,10 @@ import (
 // header is the first line of the plaintext. The keyring's contents follow.
 const header = "kacls backup 1\n"
 
+// IdentityFile is the name under which `kacls init` leaves a recovery identity
+// beside the configuration, to be taken offline.
+const IdentityFile = "recovery-identity.txt"
+
 // Recipient is the public half of a recovery identity: age1...
 type Recipient string
 

@@ -43,6 +43,7 @@ const (
 	TakeoutApprove    Name = "takeout.approve"
 	TakeoutEnd        Name = "takeout.end"
 	AuditPrune        Name = "audit.prune"
+	AuditProbe        Name = "audit.probe"
 	AuditResumed      Name = "audit.resumed"
 	ServiceReload     Name = "service.reload"
 	DatabaseImport    Name = "database.import"
@@ -68,6 +69,6 @@ func All() []Name {
 		KeysInit, KeysRotateSigning, GmailWrap, GmailRewrap, GmailUpload, KeysRotate,
 		KeysDisable, KeysEnable, KeysDestroy, KeysReseal, KeysBackup, KeysRestore,
 		BlockAdd, BlockRemove, TakeoutRequest, TakeoutApprove, TakeoutEnd, AuditPrune,
-		AuditResumed, DatabaseImport, ServiceReload, ServiceStart, ServiceStop, AuditSuppressed,
+		AuditProbe, AuditResumed, DatabaseImport, ServiceReload, ServiceStart, ServiceStop, AuditSuppressed,
 	)
 }
