@@ -67,6 +67,8 @@ type Record struct {
 	Rule string `json:"rule,omitzero"`
 	// WouldRefuse lists the rules in log mode that did not hold.
 	WouldRefuse []string `json:"would_refuse,omitempty"`
+	// Claims is set once a request reaches the rules.
+	Claims Claims `json:"claims,omitzero"`
 	// Detail explains the outcome in words, which may change between releases.
 	Detail string `json:"detail,omitzero"`
 
@@ -122,8 +124,8 @@ func EscapeInvisible(text []byte) []byte {
 	return out
 }
 
-// hasMember is a cheap test before parsing. Quotes inside strings are escaped,
-// so users' text cannot imitate a member of the record.
+// hasMember is a cheap test before parsing. It is true for a recorded claim of
+// that name as well.
 func hasMember(line []byte, name string) bool {
 	return bytes.Contains(line, []byte(`,"`+name+`":`))
 }

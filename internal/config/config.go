@@ -111,6 +111,7 @@ func Parse(path string, raw []byte) (*Config, error) {
 	c.tokens(&f)
 	c.cseConfiguration(f.CSEConfiguration)
 	c.perimeters(f.Perimeters)
+	c.recordedClaims(f.Audit.Claims)
 	c.admins(f.Admins)
 	c.migration(f.Migration)
 	if err := document.Err(); err != nil {

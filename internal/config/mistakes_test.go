@@ -39,6 +39,8 @@ var mistakes = []mistake{
 	{2, "root_key: root.key", "root_key", "file:root.key"},
 	{2, "authorization_issuers: []", "authorization_issuers", "remove the key"},
 	{2, "authorization_issuers: [{issuer: other}]", "authorization_issuers[0].jwks_url", "write where its keys are"},
+	{2, "audit: {claims: {authn: [amr, authn.groups]}}", "audit.claims.authn[1]", "its name alone, groups"},
+	{2, `audit: {claims: {authz: [""]}}`, "audit.claims.authz[0]", "like groups"},
 	{3, "listen: 8443", "listen", "like 0.0.0.0:8443"},
 	{4, "tls: {cert_file: cert.pem}", "tls.key_file", "name the PEM file"},
 	{4, "tls: {cert_file: cert.pem, key_file: key.pem, proxy: true}", "tls.proxy", "remove one"},

@@ -8,6 +8,7 @@ import (
 
 	"kacls/internal/audit"
 	"kacls/internal/copies"
+	"kacls/internal/perimeter"
 )
 
 // Audit is what becomes of records once they are written.
@@ -15,11 +16,14 @@ type Audit struct {
 	// Retention is zero if they are kept for good.
 	Retention time.Duration
 	Copies    copies.Settings
+	// Claims are those that the rules read, and those that the operator lists.
+	Claims perimeter.Reads
 }
 
 type auditKeys struct {
 	Retention time.Duration `yaml:"retention"`
 	Stdout    bool          `yaml:"stdout"`
+	Claims    claimKeys     `yaml:"claims"`
 	Syslog    struct {
 		Address  string `yaml:"address"`
 		CAFile   string `yaml:"ca_file"`

@@ -3,6 +3,7 @@ package config
 import (
 	"cmp"
 	"slices"
+	"strings"
 
 	"kacls/internal/operation"
 	"kacls/internal/perimeter"
@@ -70,4 +71,31 @@ func (c *checker) ruleOperations(at yamlfile.Path, names []operation.Name) []ope
 		}
 	}
 	return names
+}
+
+type claimKeys struct {
+	Authn []string `yaml:"authn"`
+	Authz []string `yaml:"authz"`
+}
+
+func (c *checker) recordedClaims(f claimKeys) {
+	c.out.Audit.Claims = c.out.Policy.Reads().With(perimeter.Reads{
+		Authn: c.claimSet("audit.claims.authn", f.Authn), Authz: c.claimSet("audit.claims.authz", f.Authz),
+	})
+}
+
+func (c *checker) claimSet(at yamlfile.Path, names []string) (set perimeter.ClaimSet) {
+	for i, name := range names {
+		switch prefix, rest, _ := strings.Cut(name, "."); {
+		case name == "*":
+			set.All = true
+		case name == "":
+			c.Problemf(at.Index(i), `the name is empty; write a claim's name, like groups, or "*" for all`)
+		case prefix == "authn", prefix == "authz":
+			c.Problemf(at.Index(i), "%q is how a rule reads a claim; write its name alone, %s", name, rest)
+		default:
+			set.Names = append(set.Names, name)
+		}
+	}
+	return set
 }

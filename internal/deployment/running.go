@@ -63,7 +63,7 @@ func (d *Deployment) Settings(cfg *config.Config, from *token.Verifier) *service
 	trusted.Self = token.Self{URL: cfg.URL, Keys: service.OwnKeys{Keeper: d.Keys}}
 	return &service.Settings{
 		URL: cfg.URL, WorkspaceDomains: cfg.WorkspaceDomains, Policy: cfg.Policy, Admins: cfg.Admins, ImportFrom: cfg.ImportFrom,
-		Verifier: from.With(trusted),
+		Recorded: cfg.Audit.Claims, Verifier: from.With(trusted),
 	}
 }
 

@@ -21,6 +21,7 @@ const costLimit = 100_000
 type Expression struct {
 	source  string
 	program cel.Program
+	reads   Reads
 }
 
 func (e *Expression) String() string { return e.source }
@@ -69,7 +70,8 @@ func Compile(source string) (*Expression, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Expression{source: source, program: program}, nil
+	tree := checked.NativeRep()
+	return &Expression{source: source, program: program, reads: Reads{claimsRead(tree, "authn"), claimsRead(tree, "authz")}}, nil
 }
 
 // describe puts CEL's complaints on one line.
@@ -89,8 +91,8 @@ func describe(issues *cel.Issues) error {
 	return errors.New(strings.Join(parts, "; "))
 }
 
-func (e *Expression) eval(in *Input) (bool, error) {
-	value, _, err := e.program.Eval((*activation)(in))
+func (e *Expression) eval(variables interpreter.Activation) (bool, error) {
+	value, _, err := e.program.Eval(variables)
 	if err != nil {
 		return false, err
 	}

@@ -100,8 +100,12 @@ func (r Rule) Covers(op operation.Name) bool { return slices.Contains(r.Operatio
 
 // Holds reports whether in satisfies the rule. It is false with any error.
 func (r Rule) Holds(in *Input) (bool, error) {
+	return r.holds(func(e *Expression) (bool, error) { return e.eval((*activation)(in)) })
+}
+
+func (r Rule) holds(eval func(*Expression) (bool, error)) (bool, error) {
 	if r.When != nil {
-		applies, err := r.When.eval(in)
+		applies, err := eval(r.When)
 		if err != nil {
 			return false, fmt.Errorf("when: %w", err)
 		}
@@ -109,7 +113,7 @@ func (r Rule) Holds(in *Input) (bool, error) {
 			return true, nil
 		}
 	}
-	holds, err := r.Require.eval(in)
+	holds, err := eval(r.Require)
 	if err != nil {
 		return false, fmt.Errorf("require: %w", err)
 	}

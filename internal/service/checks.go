@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"kacls/internal/address"
+	"kacls/internal/audit"
 	"kacls/internal/blocks"
 	"kacls/internal/envelope"
 	"kacls/internal/keyring"
@@ -187,6 +188,10 @@ func (r *request) checkPerimeter() error {
 	}
 	if r.grant != nil {
 		in.Authz = r.grant.Claims
+	}
+	record.Claims = audit.Claims{
+		Authn: audit.PickClaims(in.Authn, r.Recorded.Authn.Names, r.Recorded.Authn.All),
+		Authz: audit.PickClaims(in.Authz, r.Recorded.Authz.Names, r.Recorded.Authz.All),
 	}
 	decision := r.Policy.Evaluate(&in)
 	record.Rule, record.WouldRefuse = decision.Rule, decision.WouldRefuse

@@ -31,6 +31,8 @@ type Settings struct {
 	Verifier         *token.Verifier
 	Policy           perimeter.Policy
 	Admins           Admins
+	// Recorded is the claims that go in the audit log.
+	Recorded perimeter.Reads
 	// ImportFrom lists the key services that rewrap may call.
 	ImportFrom []weburl.Base
 }

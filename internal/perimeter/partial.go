@@ -1,0 +1,65 @@
+package perimeter
+
+import (
+	"slices"
+	"strings"
+
+	"cel.dev/cel-go/common/types"
+)
+
+// Known says of which claims an input tells the truth, be it a value or that
+// the token had none. The input's maps say nothing of any other.
+type Known = Reads
+
+// UnknownError means that a rule's result depends on claims that are not known.
+type UnknownError struct {
+	// Claims are written like authn.groups, or "all of authn".
+	Claims []string
+}
+
+func (e *UnknownError) Error() string { return "needs " + strings.Join(e.Claims, ", ") }
+
+// HoldsGiven is [Rule.Holds] for a request of which only some claims are known.
+// Unless it fails with an [*UnknownError], the others would have made no difference.
+func (r Rule) HoldsGiven(in *Input, known Known) (bool, error) {
+	return r.holds(func(e *Expression) (bool, error) {
+		authn, authz := e.reads.Authn.beyond(known.Authn, "authn"), e.reads.Authz.beyond(known.Authz, "authz")
+		result, err := e.eval(partial{(*activation)(in), map[string]bool{"authn": authn != nil, "authz": authz != nil}})
+		if unknown := append(authn, authz...); err != nil && unknown != nil {
+			return false, &UnknownError{Claims: unknown}
+		}
+		return result, err
+	})
+}
+
+// beyond lists the claims of s that known lacks.
+func (s ClaimSet) beyond(known ClaimSet, variable string) []string {
+	switch {
+	case known.All:
+		return nil
+	case s.All:
+		return []string{"all of " + variable}
+	}
+	var names []string
+	for _, name := range s.Names {
+		if !slices.Contains(known.Names, name) {
+			names = append(names, variable+"."+name)
+		}
+	}
+	return names
+}
+
+// partial turns the variables that are not known well enough into errors. CEL
+// has no way to catch one, and drops one only where the result is the same for
+// any value, as in `true || x`. So a result that still comes out is the real one.
+type partial struct {
+	*activation
+	unknown map[string]bool
+}
+
+func (p partial) ResolveName(name string) (any, bool) {
+	if p.unknown[name] {
+		return types.NewErr("%s is not known", name), true
+	}
+	return p.activation.ResolveName(name)
+}
