@@ -28,6 +28,7 @@ func rootCommand() *cobra.Command {
 		keysCommand(g),
 		gmailCommand(g),
 		recoverCommand(),
+		policyCommand(g),
 		blockCommand(g),
 		auditCommand(g),
 		databaseCommand(g),

@@ -112,14 +112,15 @@ func (v *Verifier) identify(r *reader, provider *Provider) (*Identity, error) {
 	if r.err != nil {
 		return nil, r.err
 	}
-	if domain := id.email.Domain(); !v.mayVouch(provider, domain) {
+	if domain := id.email.Domain(); !v.MayVouch(provider, domain) {
 		return nil, refusal.New(refusal.DomainNotAllowed, "the identity provider %s may not vouch for addresses at %s", provider.Name, refusal.Quote(string(domain)))
 	}
 	return id, nil
 }
 
-// mayVouch keeps a partner's provider from speaking for our people.
-func (v *Verifier) mayVouch(p *Provider, domain address.Domain) bool {
+// MayVouch reports whether p may speak for the addresses at domain. It keeps a
+// partner's provider from speaking for our people.
+func (v *Verifier) MayVouch(p *Provider, domain address.Domain) bool {
 	if slices.Contains(p.Domains, domain) {
 		return true
 	}

@@ -3,6 +3,7 @@ package yamlfile
 import (
 	"fmt"
 	"reflect"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -41,9 +42,7 @@ func (d *Document) decode(n *yaml.Node, into reflect.Value, path Path) {
 	case into.Kind() == reflect.Slice:
 		d.decodeList(n, into, path)
 	case into.Kind() == reflect.Interface:
-		if err := n.Decode(into.Addr().Interface()); err != nil {
-			d.reject(path, "%v", err)
-		}
+		into.Set(reflect.ValueOf(d.decodeAny(n, path)))
 	case n.Kind != yaml.ScalarNode:
 		d.reject(path, "must be a single value, not a list or a set of keys; put it in single quotes if it starts with [ or {")
 	default:
@@ -85,6 +84,32 @@ func (d *Document) decodeMapping(n *yaml.Node, into reflect.Value, path Path) {
 			d.Problemf(at, "unknown key; remove it or check its indentation%s", among(names))
 		}
 	}
+}
+
+var jsonNumber = regexp.MustCompile(`^-?(0|[1-9]\d*)(\.\d+)?([eE][+-]?\d+)?$`)
+
+// decodeAny gives a value the type that it would have from JSON: every number is
+// a float64, and what YAML takes for a date stays text.
+func (d *Document) decodeAny(n *yaml.Node, path Path) any {
+	switch {
+	case n.Kind == yaml.MappingNode:
+		object := map[string]any{}
+		d.decodeMapping(n, reflect.ValueOf(&object).Elem(), path)
+		return object
+	case n.Kind == yaml.SequenceNode:
+		var list []any
+		d.decodeList(n, reflect.ValueOf(&list).Elem(), path)
+		return list
+	case n.Tag == "!!bool":
+		return strings.EqualFold(n.Value, "true")
+	case n.Tag == "!!int", n.Tag == "!!float":
+		number, err := strconv.ParseFloat(n.Value, 64)
+		if err != nil || !jsonNumber.MatchString(n.Value) {
+			d.reject(path, "%s is not a number as JSON writes one; put it in quotes if it is text", n.Value)
+		}
+		return number
+	}
+	return n.Value
 }
 
 func among(names []string) string {

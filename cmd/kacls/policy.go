@@ -1,0 +1,103 @@
+package main
+
+import (
+	"cmp"
+	"io"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"kacls/internal/audit"
+	"kacls/internal/auditview"
+	"kacls/internal/config"
+	"kacls/internal/policy"
+)
+
+func policyCommand(g *globals) *cobra.Command {
+	return group("policy", "Try rules before they are in force", policyTestCommand(g), policyReplayCommand(g))
+}
+
+func policyTestCommand(g *globals) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "test FILE",
+		Short: "Check the rules against cases with expected outcomes",
+		Long:  "Check the configuration's rules against the cases in FILE. It needs no keyring, secret or network.",
+		Args:  exactly("the file of cases"),
+	}
+	asJSON := jsonFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		cfg, err := g.load()
+		if err != nil {
+			return err
+		}
+		cases, err := policy.LoadCases(args[0], cfg, time.Now())
+		if err != nil {
+			return err
+		}
+		return printTrial(cmd, policy.Test(cfg.Policy, cases), *asJSON)
+	}
+	return cmd
+}
+
+func policyReplayCommand(g *globals) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "replay [CANDIDATE]",
+		Short: "List who would newly be refused or allowed by a configuration",
+		Long: "Run the configuration in the file CANDIDATE over the audit log of the current one, and list who would\n" +
+			"newly be refused or allowed. Without CANDIDATE, the current configuration is the candidate.",
+		Args: cobra.MaximumNArgs(1),
+	}
+	var filter auditview.Filter
+	cmd.Flags().StringVar(&filter.User, "user", "", "only the requests of this `ADDRESS`")
+	timeFlags(cmd, &filter)
+	asJSON, folder := jsonFlag(cmd), logFolderFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		query, err := filter.Query(time.Now())
+		if err != nil {
+			return err
+		}
+		replay, err := g.newReplay(args)
+		if err != nil {
+			return err
+		}
+		err = g.withLog(cmd, *folder, func(log audit.Archive) error {
+			progress := newProgress(cmd, "records replayed", false)
+			defer progress.Done()
+			return log.Search(cmd.Context(), query, func(e *audit.Entry, _ []byte) error {
+				progress.Step()
+				replay.Add(&e.Record)
+				return nil
+			})
+		})
+		if err != nil {
+			return err
+		}
+		return printTrial(cmd, replay.Report(), *asJSON)
+	}
+	return cmd
+}
+
+func (g *globals) newReplay(args []string) (*policy.Replay, error) {
+	running, err := g.load()
+	candidate := running
+	if err == nil && len(args) > 0 {
+		candidate, err = config.Load(args[0])
+	}
+	if err != nil {
+		return nil, err
+	}
+	return policy.NewReplay(running, candidate)
+}
+
+// trial is the result of trying a configuration.
+type trial interface {
+	Print(io.Writer) error
+	Err() error
+}
+
+func printTrial(cmd *cobra.Command, result trial, asJSON bool) error {
+	if asJSON {
+		return cmp.Or(printJSON(cmd, result), result.Err())
+	}
+	return cmp.Or(result.Print(cmd.OutOrStdout()), result.Err())
+}

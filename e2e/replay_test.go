@@ -1,0 +1,94 @@
+package e2e
+
+import (
+	"net/http"
+	"os"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/go-json-experiment/json"
+
+	"kacls/internal/policy"
+	"kacls/internal/sandbox"
+	"kacls/internal/token"
+)
+
+// What replay foretells must be what the service then does.
+func TestReplayAgreesWithTheService(t *testing.T) {
+	t.Parallel()
+	const (
+		running = `admins: {identity_provider: corp, emails: [alice@example.com]}
+audit: {claims: {authn: [level], authz: [role]}}
+perimeters:
+  - {name: no-bob, require: user != "bob@example.com"}
+  - {name: staff, mode: log, require: '"staff" in authn.groups'}
+`
+		candidate = `perimeters:
+  - {name: cleared, when: authn.level > 5, require: has(authn.clearance)}
+  - {name: staff, require: '"staff" in authn.groups && authz.role == "writer"'}
+`
+	)
+	s := startSite(t, running)
+	wrapAs := func(user string, level int, groups ...string) func() sandbox.Reply {
+		claims := s.Corp.Identity(user).With("level", level).With("phone", "555-0100")
+		if groups != nil {
+			claims["groups"] = groups
+		}
+		body := s.tokens(user, token.RoleWriter, doc).With("authentication", s.Corp.Sign(claims)).With("key", dataKey)
+		return func() sandbox.Reply { return s.post(t, "wrap", body) }
+	}
+	requests := []struct {
+		send func() sandbox.Reply
+		want policy.Change
+	}{
+		{wrapAs(alice, 1, "staff"), ""},
+		{wrapAs(bob, 1, "staff"), policy.NewlyAllowed},
+		{wrapAs("cy@example.com", 1, "interns"), policy.NewlyRefused},
+		{wrapAs("di@example.com", 1), policy.NewlyRefused},
+		{wrapAs("ed@example.com", 9, "staff"), policy.Undecidable},
+		{wrapAs("flo@example.com", 9, "interns"), policy.NewlyRefused},
+		{func() sandbox.Reply {
+			return s.post(t, "privilegedwrap", s.tokens(alice, "", doc).With("resource_name", doc).With("key", dataKey))
+		}, policy.NewlyRefused},
+	}
+	var before []sandbox.Reply
+	for _, r := range requests {
+		before = append(before, r.send())
+	}
+	recorded, err := json.Marshal(s.record(t, before[3]).Claims)
+	check(t, err)
+	if want := `{"authn":{"values":{"level":1},"absent":["groups"]},"authz":{"values":{"role":"writer"}}}`; string(recorded) != want {
+		t.Errorf("the record has the claims %s, want %s", recorded, want)
+	}
+	s.wantLogVerifies(t)
+
+	s.write(t, "next/candidate.yaml", s.Config(s.URL)+candidate)
+	check(t, os.Rename(s.path("root.key"), s.path("away.key")))
+	if out := s.run(t, "policy", "replay"); !strings.HasPrefix(out, "Requests: 0 newly refused, 0 newly allowed, 0 undecidable, 7 unchanged") {
+		t.Errorf("the configuration in force gives\n%s", out)
+	}
+	s.runFails(t, "no request to replay", "policy", "replay", "--until", "2020-01-01")
+	var report policy.Report
+	check(t, json.Unmarshal([]byte(s.run(t, "policy", "replay", "next/candidate.yaml", "--json")), &report))
+	check(t, os.Rename(s.path("away.key"), s.path("root.key")))
+
+	s.configure(t, candidate)
+	check(t, s.server.cmd.Process.Signal(syscall.SIGHUP))
+	s.server.waitFor(t, "msg=reloaded")
+	for i, r := range requests {
+		var group policy.Group
+		if at := slices.IndexFunc(report.Groups, func(g policy.Group) bool { return g.Example == before[i].RequestID() }); at >= 0 {
+			group = report.Groups[at]
+		}
+		switch after := r.send(); {
+		case group.Change != r.want:
+			t.Errorf("request %d is in the group %+v, want %q", i, group, r.want)
+		case group.Change == policy.NewlyRefused:
+			wantRefused(t, after, http.StatusForbidden, group.Refusal)
+		case group.Change != policy.Undecidable:
+			wantAllowed(t, after)
+		}
+	}
+}
