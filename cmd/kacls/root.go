@@ -23,8 +23,10 @@ func rootCommand() *cobra.Command {
 	g := &globals{}
 	root := group("kacls", "A key service (KACLS) for Google Workspace client-side encryption",
 		demoCommand(),
+		initCommand(g),
 		serveCommand(g),
 		doctorCommand(g),
+		partnerCommand(),
 		keysCommand(g),
 		gmailCommand(g),
 		recoverCommand(),
