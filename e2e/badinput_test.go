@@ -86,8 +86,8 @@ func TestFieldsAndTheirLimits(t *testing.T) {
 		{name: "key not base64", body: both("a*b="), status: 400, code: refusal.FieldInvalid},
 		{name: "key in two alphabets", body: both("+/-_"), status: 400, code: refusal.FieldInvalid},
 		{name: "key over the limit", only: "wrap", body: both(make([]byte, 129)), status: 413, code: refusal.FieldTooLarge},
-		{name: "blob at the limit", only: "unwrap", body: both(make([]byte, 1024)), status: 400, code: refusal.BlobInvalid},
-		{name: "blob over the limit", only: "unwrap", body: both(make([]byte, 1025)), status: 413, code: refusal.FieldTooLarge},
+		{name: "blob at the limit", only: "unwrap", body: both(make([]byte, 16<<10)), status: 400, code: refusal.BlobInvalid},
+		{name: "blob over the limit", only: "unwrap", body: both(make([]byte, 16<<10+1)), status: 413, code: refusal.FieldTooLarge},
 		{name: "blob damaged", only: "unwrap", body: both(damaged), status: 400, code: refusal.BlobInvalid},
 		{name: "blob cut short", only: "unwrap", body: both(blob[:len(blob)/2]), status: 400, code: refusal.BlobInvalid},
 	})

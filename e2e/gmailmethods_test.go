@@ -153,7 +153,7 @@ func TestGmailMethodsRefuse(t *testing.T) {
 	})
 	// No private key's blob is as short as a data key's may be.
 	for _, method := range []string{"unwrap", "privilegedunwrap", "digest", "rewrap"} {
-		s.wantCallsRefused(t, calls, []refusedCall{{method: method, fields: e{"wrapped_key": owned["wrapped_private_key"]}, code: refusal.FieldTooLarge}})
+		s.wantCallsRefused(t, calls, []refusedCall{{method: method, fields: e{"wrapped_key": owned["wrapped_private_key"]}, code: refusal.BlobInvalid}})
 	}
 }
 

@@ -54,6 +54,7 @@ type Config struct {
 	Admins service.Admins
 	// ImportFrom lists the key services that rewrap may call.
 	ImportFrom []weburl.Base
+	Console    Console
 
 	// CSEConfiguration is nil if the service does not publish that file.
 	CSEConfiguration *cseconfig.File
@@ -82,6 +83,7 @@ type file struct {
 	Perimeters           []ruleEntry       `yaml:"perimeters"`
 	Admins               adminKeys         `yaml:"admins"`
 	Migration            migrationKeys     `yaml:"migration"`
+	Console              consoleKeys       `yaml:"console"`
 }
 
 // Load reads the file at path. Mistakes in it come as one [*yamlfile.Error].
@@ -114,6 +116,7 @@ func Parse(path string, raw []byte) (*Config, error) {
 	c.recordedClaims(f.Audit.Claims)
 	c.admins(f.Admins)
 	c.migration(f.Migration)
+	c.console(&f.Console)
 	if err := document.Err(); err != nil {
 		return nil, err
 	}

@@ -66,6 +66,7 @@ func (c *Config) KeepFixed(running *Config) (keys []string) {
 	keep(&keys, "the host names of cse_configuration", &c.Aliases, running.Aliases)
 	keep(&keys, "data_dir", &c.DataDir, running.DataDir)
 	keep(&keys, "database_url, database_schema or database_password_file", &c.Database, running.Database)
+	keep(&keys, "console.listen, console.url or console.tls", &c.Console.ConsoleListener, running.Console.ConsoleListener)
 	keep(&keys, "audit.stdout or audit.syslog", &c.Audit.Copies, running.Audit.Copies)
 	return keys
 }

@@ -39,6 +39,9 @@ func (d *daemon) add(ctx context.Context, each *deployment.Deployment) (err erro
 		t.Every("refresh_certificate", 2*time.Second, 5*time.Minute, t.cert.Refresh)
 	}
 	t.startCopies(d)
+	if err := d.addConsole(ctx, t); err != nil {
+		return err
+	}
 
 	options := server.Options{
 		URL: cfg.URL, Name: cfg.Name, Version: version.Number(), Origins: cfg.Network.Origins,

@@ -16,6 +16,7 @@ import (
 
 	"github.com/go-jose/go-jose/v4"
 
+	"kacls/internal/backup"
 	"kacls/internal/config"
 	"kacls/internal/daemon"
 	"kacls/internal/deployment"
@@ -26,7 +27,33 @@ const rules = `perimeters:
   - name: finance-only
     when: perimeter_id == "finance"
     require: '"finance" in authn.groups'
+  - name: second-factor
+    require: has(authn.amr) && "mfa" in authn.amr
+    operations: [unwrap]
+    mode: log
+admins:
+  identity_provider: corp
+  emails: [` + firstAdmin + `, ` + secondAdmin + `]
+  approval: required
 `
+
+const (
+	firstAdmin  = "admin@example.com"
+	secondAdmin = "security@example.com"
+	auditor     = "auditor@example.com"
+)
+
+// offerConsole returns the settings of a console at address, and its URL.
+func offerConsole(issuers *sandbox.Sandbox, address net.Addr) (settings, url string) {
+	url = "http://" + address.String()
+	issuers.OfferSignIn("console", url+"/callback", []sandbox.Account{
+		{Email: firstAdmin, Description: "An admin"},
+		{Email: secondAdmin, Description: "Another admin, who can approve the first one's takeout"},
+		{Email: auditor, Description: "An auditor, who can only read"},
+		{Email: reader, Description: "An ordinary user, who does not get in"},
+	})
+	return fmt.Sprintf("console: {listen: '%s', url: '%s', client_id: console, auditors: [%s]}\n", address, url, auditor), url
+}
 
 // Run gives the tour. Unless once is set, it then serves until ctx ends.
 func Run(ctx context.Context, out io.Writer, logger *slog.Logger, once bool) (err error) {
@@ -40,21 +67,24 @@ func Run(ctx context.Context, out io.Writer, logger *slog.Logger, once bool) (er
 		return err
 	}
 	defer issuers.Close()
-	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0")
-	if err != nil {
-		return err
+	listeners := make([]net.Listener, 2)
+	for i := range listeners {
+		if listeners[i], err = new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0"); err != nil {
+			return err
+		}
+		defer listeners[i].Close()
 	}
-	defer listener.Close()
 
-	url := "http://" + listener.Addr().String() + "/v1"
-	d, err := deploy(ctx, filepath.Join(folder, "kacls.yaml"), issuers.Config(url)+rules, logger)
+	url := "http://" + listeners[0].Addr().String() + "/v1"
+	console, consoleURL := offerConsole(issuers, listeners[1].Addr())
+	d, err := deploy(ctx, filepath.Join(folder, "kacls.yaml"), issuers.Config(url)+rules+console, logger)
 	if err != nil {
 		return err
 	}
 	serving, stop := context.WithCancel(ctx)
 	stopped := make(chan error, 1)
 	go func() {
-		stopped <- daemon.Run(serving, []*deployment.Deployment{d}, daemon.Options{Logger: logger, Listeners: []net.Listener{listener}})
+		stopped <- daemon.Run(serving, []*deployment.Deployment{d}, daemon.Options{Logger: logger, Listeners: listeners})
 	}()
 	defer func() {
 		stop()
@@ -75,12 +105,18 @@ func Run(ctx context.Context, out io.Writer, logger *slog.Logger, once bool) (er
 		return nil
 	}
 	t.printCommands()
+	fmt.Fprintf(out, "\n6. See all this in the console: %s\n", consoleURL)
 	fmt.Fprintln(out, "\nStill serving. Press Ctrl-C to stop.")
 	<-ctx.Done()
 	return nil
 }
 
 func deploy(ctx context.Context, path, configuration string, logger *slog.Logger) (*deployment.Deployment, error) {
+	recipient, err := backup.CreateIdentity(filepath.Join(filepath.Dir(path), "recovery.key"))
+	if err != nil {
+		return nil, err
+	}
+	configuration += fmt.Sprintf("backup: {dir: backups, recipients: [%s]}\n", recipient)
 	if err := os.WriteFile(path, []byte(configuration), 0o600); err != nil {
 		return nil, err
 	}

@@ -133,7 +133,12 @@ func (t *tour) refusals() error {
 		}
 		fmt.Fprintf(t.out, "   %s:\n     %d %s: %s\n", attempt.story, reply.Status, reply.Refusal(), reply.Message)
 	}
-	return nil
+	takeout := sandbox.Body{"authentication": t.issuers.Corp.Sign(t.identity(firstAdmin, "it")), "resource_name": budget, "wrapped_key": t.wrappedKey, "reason": "demo"}
+	reply, err := t.post("privilegedunwrap", takeout, refusal.ApprovalRequired)
+	if err == nil {
+		fmt.Fprintf(t.out, "   An admin takes the key out on their own:\n     %d %s: %s\n", reply.Status, reply.Refusal(), reply.Message)
+	}
+	return err
 }
 
 func (t *tour) showLog() error {

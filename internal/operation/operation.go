@@ -47,6 +47,8 @@ const (
 	AuditResumed      Name = "audit.resumed"
 	ServiceReload     Name = "service.reload"
 	DatabaseImport    Name = "database.import"
+	ConsoleSignIn     Name = "console.sign_in"
+	ConsoleExport     Name = "console.export"
 	ServiceStart      Name = "service.start"
 	ServiceStop       Name = "service.stop"
 	AuditSuppressed   Name = "audit.suppressed"
@@ -60,6 +62,11 @@ func Methods() []Name {
 	}
 }
 
+// Privileged lists the methods that no token of Google's guards.
+func Privileged() []Name {
+	return []Name{PrivilegedWrap, PrivilegedUnwrap, PrivilegedPrivateKeyDecrypt, WrapPrivateKey}
+}
+
 // IsMethod reports whether n is a method of Google's protocol.
 func (n Name) IsMethod() bool { return !strings.Contains(string(n), ".") }
 
@@ -69,6 +76,7 @@ func All() []Name {
 		KeysInit, KeysRotateSigning, GmailWrap, GmailRewrap, GmailUpload, KeysRotate,
 		KeysDisable, KeysEnable, KeysDestroy, KeysReseal, KeysBackup, KeysRestore,
 		BlockAdd, BlockRemove, TakeoutRequest, TakeoutApprove, TakeoutEnd, AuditPrune,
-		AuditProbe, AuditResumed, DatabaseImport, ServiceReload, ServiceStart, ServiceStop, AuditSuppressed,
+		AuditProbe, ConsoleSignIn, ConsoleExport,
+		AuditResumed, DatabaseImport, ServiceReload, ServiceStart, ServiceStop, AuditSuppressed,
 	)
 }

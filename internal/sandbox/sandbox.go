@@ -71,7 +71,10 @@ func (s *Sandbox) NewProvider(path string, algorithm jose.SignatureAlgorithm) *I
 	issuer := s.newIssuer(path, s.url+"/"+path, algorithm)
 	s.mux.HandleFunc("GET /"+path+"/.well-known/openid-configuration", func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("Content-Type", "application/json")
-		_ = json.MarshalWrite(w, map[string]string{"issuer": issuer.Name, "jwks_uri": issuer.KeysURL})
+		_ = json.MarshalWrite(w, map[string]string{
+			"issuer": issuer.Name, "jwks_uri": issuer.KeysURL,
+			"authorization_endpoint": issuer.Name + "/authorize", "token_endpoint": issuer.Name + "/token",
+		})
 	})
 	return issuer
 }

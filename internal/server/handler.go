@@ -63,7 +63,7 @@ type exchange struct {
 
 func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	started := time.Now()
-	x := &exchange{w: w, r: r, call: service.Call{ID: service.NewRequestID(), ClientIP: h.options.Proxies.clientIP(r)}}
+	x := &exchange{w: w, r: r, call: service.Call{ID: service.NewRequestID(), ClientIP: h.options.Proxies.ClientIP(r)}}
 	x.setHeaders()
 	method, err := h.dispatch(x)
 	var code refusal.Code

@@ -12,10 +12,10 @@ type Proxies struct {
 	Networks []netip.Prefix
 }
 
-// clientIP returns the address that the outermost trusted proxy saw. It reads
+// ClientIP returns the address that the outermost trusted proxy saw. It reads
 // X-Forwarded-For from the right, because the client writes the left. It is
 // the zero Addr if a trusted proxy passes on something that is no address.
-func (p Proxies) clientIP(r *http.Request) netip.Addr {
+func (p Proxies) ClientIP(r *http.Request) netip.Addr {
 	ip := parseHop(r.RemoteAddr)
 	if !p.trusts(ip) {
 		return ip

@@ -35,7 +35,7 @@ func TestClientIP(t *testing.T) {
 		if c.want != unknown {
 			want = netip.MustParseAddr(c.want)
 		}
-		if got := proxies.clientIP(&http.Request{RemoteAddr: c.peer, Header: http.Header{"X-Forwarded-For": c.forwarded}}); got != want {
+		if got := proxies.ClientIP(&http.Request{RemoteAddr: c.peer, Header: http.Header{"X-Forwarded-For": c.forwarded}}); got != want {
 			t.Errorf("%s: got %v, want %v", c.name, got, want)
 		}
 	}

@@ -37,6 +37,8 @@ func (sites Router) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	x := &exchange{w: w, r: r, call: service.Call{ID: service.NewRequestID()}}
 	x.setHeaders()
+	// The listener may be that of consoles, whose every answer has a policy.
+	w.Header().Set("Content-Security-Policy", "default-src 'none'; frame-ancestors 'none'")
 	if err := x.allowOrigin(googleOrigins); err != nil {
 		x.refuse(err)
 	} else if r.Method == http.MethodOptions {

@@ -7,8 +7,9 @@ import (
 	"kacls/internal/refusal"
 )
 
-// maxWrappedKey is the most that Google stores, and more than any blob of ours.
-const maxWrappedKey = 1024
+// maxBlob is far more than Google stores, as another service may not keep to
+// its limit, and so that a blob of the wrong kind is called that.
+const maxBlob = 16 << 10
 
 func missing(name string) error {
 	return refusal.New(refusal.FieldMissing, "the field %s is missing or empty", name)

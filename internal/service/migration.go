@@ -16,9 +16,6 @@ import (
 	"kacls/internal/weburl"
 )
 
-// maxForeignBlob is generous, as another service may not keep to Google's limit.
-const maxForeignBlob = 16 << 10
-
 // Peers calls the key services that the organisation is moving from.
 type Peers interface {
 	// PrivilegedUnwrap fails with a refusal that is fit to pass on.
@@ -132,8 +129,8 @@ func (r *request) fetch(in RewrapRequest) (envelope.DataKey, error) {
 		return none, refusal.New(refusal.PeerNotAllowed, "original_kacls_url %s is not in this service's migration.import_from", refusal.Quote(in.OriginalURL))
 	case in.WrappedKey == "":
 		return none, missing("wrapped_key")
-	case len(in.WrappedKey) > maxForeignBlob:
-		return none, tooLarge("wrapped_key", maxForeignBlob)
+	case len(in.WrappedKey) > maxBlob:
+		return none, tooLarge("wrapped_key", maxBlob)
 	}
 	r.record.Peer = peer.String()
 	ours, err := r.Verifier.Self().MigrationToken(peer, r.grant.ResourceName, r.now)

@@ -93,7 +93,7 @@ func (r *request) seal(d envelope.DataKey) ([]byte, error) {
 
 // open returns the contents of a blob that was sealed for resourceName.
 func (r *request) open(wrappedKey, resourceName string) (envelope.DataKey, error) {
-	blob, err := decodeField("wrapped_key", wrappedKey, maxWrappedKey)
+	blob, err := decodeField("wrapped_key", wrappedKey, maxBlob)
 	if err != nil {
 		return envelope.DataKey{}, err
 	}

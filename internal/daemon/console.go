@@ -1,0 +1,40 @@
+package daemon
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"kacls/internal/certificate"
+	"kacls/internal/console"
+	"kacls/internal/server"
+	"kacls/internal/store/dir"
+)
+
+func (d *daemon) addConsole(ctx context.Context, t *tenant) error {
+	settings := t.Config.Console
+	if settings.Listen == "" {
+		return nil
+	}
+	handler, err := console.New(t.Running, d.Logger)
+	if err != nil {
+		return err
+	}
+	var cert certificate.Source
+	if settings.CertFile != "" {
+		if cert, err = certificate.OpenFiles(ctx, settings.CertFile, settings.KeyFile); err != nil {
+			return fmt.Errorf("console.%w", err)
+		}
+		t.Every("refresh_console_certificate", 2*time.Second, time.Minute, cert.Refresh)
+	}
+	if folder, ok := t.Store.(dir.Store); ok {
+		// Only the console reads the index, so without one nobody pays for it.
+		t.Every("index_audit", 5*time.Second, time.Hour, (&dir.Indexer{Folder: folder.AuditFolder}).Update)
+	}
+	f, err := d.frontAt(ctx, "console.listen", settings.Listen)
+	if err != nil {
+		return err
+	}
+	d.Logger.Info("the console is on", "url", settings.URL.String(), "listen", f.listener.Addr().String())
+	return f.add(server.Site{URL: settings.URL, Handler: handler}, cert)
+}
