@@ -2,8 +2,10 @@
 package certificate
 
 import (
+	"bytes"
 	"context"
 	"crypto/tls"
+	"crypto/x509"
 	"fmt"
 	"sync/atomic"
 	"time"
@@ -36,7 +38,28 @@ func Load(certFile, keyFile string) (*tls.Certificate, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cert_file: %s and %s must be a PEM certificate and its unencrypted key: %w", certFile, keyFile, err)
 	}
+	// The parser skips what it cannot read, and a chain without its end works for some clients only.
+	if bytes.Count(chain, []byte("-----BEGIN CERTIFICATE")) != len(pair.Certificate) {
+		return nil, fmt.Errorf("cert_file: a certificate in %s is cut short or damaged; copy the file again", certFile)
+	}
 	return &pair, nil
+}
+
+// LoadRoots reads certificates to trust. For no file it returns nil, which
+// stands for the system's.
+func LoadRoots(file string) (*x509.CertPool, error) {
+	if file == "" {
+		return nil, nil
+	}
+	text, err := textfile.Read(file)
+	if err != nil {
+		return nil, err
+	}
+	roots := x509.NewCertPool()
+	if !roots.AppendCertsFromPEM(text) {
+		return nil, fmt.Errorf("%s holds no PEM certificate", file)
+	}
+	return roots, nil
 }
 
 // Files is a [Source] that follows two files as they are renewed.

@@ -6,6 +6,7 @@ import (
 	"strconv"
 	"time"
 
+	"kacls/internal/certificate"
 	"kacls/internal/perimeter"
 	"kacls/internal/weburl"
 	"kacls/internal/yamlfile"
@@ -14,8 +15,9 @@ import (
 // Network is how the service is reached.
 type Network struct {
 	Listen string
-	// CertFile and KeyFile are empty if the listener speaks plain HTTP.
+	// With neither files nor ACME, the listener speaks plain HTTP.
 	CertFile, KeyFile string
+	ACME              *certificate.ACMESettings
 	TrustedProxies    []netip.Prefix
 	// Origins may call from a browser, besides Google's.
 	Origins []string
@@ -35,9 +37,10 @@ type networkKeys struct {
 }
 
 type tlsKeys struct {
-	CertFile string `yaml:"cert_file"`
-	KeyFile  string `yaml:"key_file"`
-	Proxy    bool   `yaml:"proxy"`
+	CertFile string   `yaml:"cert_file"`
+	KeyFile  string   `yaml:"key_file"`
+	ACME     acmeKeys `yaml:"acme"`
+	Proxy    bool     `yaml:"proxy"`
 }
 
 func (c *checker) network(f *networkKeys) {
@@ -84,18 +87,23 @@ func (c *checker) network(f *networkKeys) {
 func (c *checker) tls(f tlsKeys) {
 	out := &c.out.Network
 	out.CertFile, out.KeyFile = c.path(f.CertFile), c.path(f.KeyFile)
-	files := f.CertFile != "" || f.KeyFile != ""
+	files, acme := f.CertFile != "" || f.KeyFile != "", c.Has("tls.acme")
+	if acme {
+		out.ACME = c.acme(f.ACME)
+	}
 	switch {
+	case acme && (files || f.Proxy):
+		c.Problemf("tls.acme", "this gets a certificate by itself, so it cannot go with cert_file, key_file or proxy; remove one")
 	case files && f.Proxy:
 		c.Problemf("tls.proxy", "this means plain HTTP from the proxy, so it cannot go with cert_file; remove one")
 	case files && f.CertFile == "":
 		c.Problemf("tls.cert_file", "missing; name the PEM file with the certificate and its chain")
 	case files && f.KeyFile == "":
 		c.Problemf("tls.key_file", "missing; name the PEM file with the certificate's private key")
-	case files && c.out.URL.Host() != "" && !c.out.URL.Secure():
+	case (files || acme) && c.out.URL.Host() != "" && !c.out.URL.Secure():
 		c.Problemf("url", "starts with http:// but tls is set; write https://")
-	case !files && !f.Proxy && out.Listen != "" && !listensOnLoopback(out.Listen):
-		c.Problemf("tls", "missing, and %s is reachable from other machines; write tls: {cert_file: cert.pem, key_file: key.pem}, or tls: {proxy: true} if a proxy in front ends TLS", out.Listen)
+	case !files && !acme && !f.Proxy && out.Listen != "" && !listensOnLoopback(out.Listen):
+		c.Problemf("tls", "missing, and %s is reachable from other machines; write tls: {cert_file: cert.pem, key_file: key.pem}, tls: {acme: {email: you@example.com}}, or tls: {proxy: true} if a proxy in front ends TLS", out.Listen)
 	}
 }
 

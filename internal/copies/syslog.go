@@ -3,7 +3,6 @@ package copies
 import (
 	"context"
 	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"net"
@@ -13,7 +12,6 @@ import (
 
 	"kacls/internal/audit"
 	"kacls/internal/certificate"
-	"kacls/internal/textfile"
 )
 
 const (
@@ -36,16 +34,11 @@ func (s Syslog) Dial(ctx context.Context) (net.Conn, error) {
 	if !s.TLS {
 		return dialer.DialContext(ctx, "tcp", s.Address)
 	}
-	config := &tls.Config{MinVersion: tls.VersionTLS12}
-	if s.CAFile != "" {
-		roots, err := textfile.Read(s.CAFile)
-		if err != nil {
-			return nil, err
-		}
-		if config.RootCAs = x509.NewCertPool(); !config.RootCAs.AppendCertsFromPEM(roots) {
-			return nil, fmt.Errorf("%s holds no PEM certificate", s.CAFile)
-		}
+	roots, err := certificate.LoadRoots(s.CAFile)
+	if err != nil {
+		return nil, err
 	}
+	config := &tls.Config{MinVersion: tls.VersionTLS12, RootCAs: roots}
 	if s.CertFile != "" {
 		pair, err := certificate.Load(s.CertFile, s.KeyFile)
 		if err != nil {

@@ -66,6 +66,7 @@ func (f *front) serve(ctx context.Context, draining *atomic.Bool, logger *slog.L
 			named := slices.IndexFunc(f.sites, func(s server.Site) bool { return s.Named(hello.ServerName) })
 			return f.certs[max(named, 0)].Get(hello)
 		})
+		config.GetConfigForClient = certificate.Challenges(f.certs)
 	}
 	return server.Serve(ctx, f.listener, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if draining.Load() {

@@ -3,6 +3,7 @@ package daemon
 import (
 	"context"
 	"log/slog"
+	"slices"
 	"time"
 
 	"kacls/internal/certificate"
@@ -51,12 +52,23 @@ func (d *daemon) add(ctx context.Context, each *deployment.Deployment) (err erro
 		return err
 	}
 	handler := cseconfig.Serve(func() *cseconfig.File { return t.Current().CSEConfiguration }, server.NewHandler(t.Service, options))
-	return t.front.add(server.Site{URL: cfg.URL, Aliases: cfg.Aliases, Handler: handler}, t.cert)
+	aliases := cfg.Aliases
+	if cfg.Network.ACME != nil {
+		aliases = slices.Concat(aliases, cfg.Network.ACME.Names)
+	}
+	return t.front.add(server.Site{URL: cfg.URL, Aliases: aliases, Handler: handler}, t.cert)
 }
 
 func publicCertificate(ctx context.Context, d *deployment.Deployment) (certificate.Source, error) {
-	if network := d.Config.Network; network.CertFile != "" {
+	switch network := d.Config.Network; {
+	case network.CertFile != "":
 		return certificate.OpenFiles(ctx, network.CertFile, network.KeyFile)
+	case network.ACME != nil:
+		sealed, err := d.Sealed()
+		if err != nil {
+			return nil, err
+		}
+		return certificate.OpenACME(ctx, *network.ACME, sealed, time.Now)
 	}
 	return nil, nil
 }
