@@ -70,10 +70,10 @@ var examples = map[string]struct{ allowed, refused []request }{
 }
 
 func TestExampleRules(t *testing.T) {
-	smallest := yamlBlocks(read(t, "../README.md"))[0]
+	base := yamlBlocks(read(t, "configuration.md"))[0]
 	var names []string
 	for _, block := range yamlBlocks(section(t, "perimeters.md", "Examples")) {
-		cfg, err := config.Parse("example.yaml", []byte(smallest+block))
+		cfg, err := config.Parse("example.yaml", []byte(base+block))
 		if err != nil || len(cfg.Policy) != 1 {
 			t.Fatalf("want one rule in\n%s%v", block, err)
 		}
