@@ -34,7 +34,9 @@ func rootCommand() *cobra.Command {
 		blockCommand(g),
 		auditCommand(g),
 		databaseCommand(g),
+		buildInfoCommand(),
 	)
+	refuseUnknownTopics(root)
 	root.Version = version.Number()
 	root.SilenceErrors, root.SilenceUsage = true, true
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
@@ -44,23 +46,48 @@ func rootCommand() *cobra.Command {
 	return root
 }
 
-// group returns a command that holds others. Left to itself, cobra answers a
-// mistyped subcommand with its help and a successful exit.
+// group returns a command that holds others.
 func group(name, short string, children ...*cobra.Command) *cobra.Command {
-	cmd := &cobra.Command{
-		Use: name, Short: short, Args: cobra.ArbitraryArgs, SuggestionsMinimumDistance: 2,
-		RunE: func(cmd *cobra.Command, args []string) error {
-			if len(args) == 0 {
-				return cmd.Help()
-			}
-			if near := cmd.SuggestionsFor(args[0]); len(near) > 0 {
-				return fmt.Errorf("unknown command %q; did you mean `%s %s`?", args[0], cmd.CommandPath(), near[0])
-			}
-			return fmt.Errorf("unknown command %q; see `%s --help`", args[0], cmd.CommandPath())
-		},
-	}
+	cmd := &cobra.Command{Use: name, Short: short}
 	cmd.AddCommand(children...)
+	refuseUnknownCommands(cmd)
 	return cmd
+}
+
+// refuseUnknownCommands is needed because cobra, left to itself, answers a
+// mistyped subcommand with its help and a successful exit.
+func refuseUnknownCommands(parent *cobra.Command) {
+	parent.Args, parent.SuggestionsMinimumDistance, parent.RunE = cobra.ArbitraryArgs, 2, helpOrRefuse
+}
+
+// refuseUnknownTopics does the same for the commands that cobra adds.
+func refuseUnknownTopics(root *cobra.Command) {
+	root.InitDefaultHelpCmd()
+	root.InitDefaultCompletionCmd()
+	for _, cmd := range root.Commands() {
+		switch cmd.Name() {
+		case "completion":
+			refuseUnknownCommands(cmd)
+		case "help":
+			cmd.Args = func(_ *cobra.Command, args []string) error {
+				topic, rest, err := root.Find(args)
+				if err != nil || len(rest) == 0 {
+					return err
+				}
+				return helpOrRefuse(topic, rest)
+			}
+		}
+	}
+}
+
+func helpOrRefuse(cmd *cobra.Command, args []string) error {
+	if len(args) == 0 {
+		return cmd.Help()
+	}
+	if near := cmd.SuggestionsFor(args[0]); len(near) > 0 {
+		return fmt.Errorf("unknown command %q; did you mean `%s %s`?", args[0], cmd.CommandPath(), near[0])
+	}
+	return fmt.Errorf("unknown command %q; see `%s --help`", args[0], cmd.CommandPath())
 }
 
 // exactly demands one argument, and says what it is.
