@@ -23,7 +23,11 @@ func auditCommand(g *globals) *cobra.Command {
 // needs the root key.
 func (g *globals) withLog(cmd *cobra.Command, folder string, do func(audit.Archive) error) error {
 	if folder != "" {
-		return do(dir.AuditFolder{Dir: folder})
+		log, err := dir.OpenAuditFolder(folder)
+		if err != nil {
+			return fmt.Errorf("--dir: %w", err)
+		}
+		return do(log)
 	}
 	cfg, err := g.load()
 	if err != nil {
@@ -76,14 +80,19 @@ func auditSearchCommand(g *globals) *cobra.Command {
 		return g.withLog(cmd, *folder, func(log audit.Archive) error {
 			progress := newProgress(cmd, "records found", true)
 			defer progress.Done()
+			found := false
 			err := log.Search(cmd.Context(), query, func(e *audit.Entry, line []byte) error {
+				found = true
 				progress.Step()
 				return printer.Print(e, line)
 			})
 			if err != nil {
 				return err
 			}
-			return printer.Close()
+			if err = printer.Close(); !found {
+				fmt.Fprintln(cmd.ErrOrStderr(), "No record matches. A user, a resource or a request id must be given whole.")
+			}
+			return err
 		})
 	}
 	return cmd

@@ -15,7 +15,7 @@ func blockCommand(g *globals) *cobra.Command {
 	return group("block", "Cut off a user or a resource at once",
 		blockChangeCommand(g, "add", "Block a user or a resource on every method", "Blocked", (*deployment.Deployment).Block),
 		blockChangeCommand(g, "remove", "Lift a block", "Lifted the block of", (*deployment.Deployment).Unblock),
-		blockListCommand(g))
+		blockListCommand(g), blockResetCommand(g))
 }
 
 type blockChange func(*deployment.Deployment, context.Context, deployment.Actor, blocks.Target, string) error
@@ -35,6 +35,9 @@ func blockChangeCommand(g *globals, name, short, done string, change blockChange
 					return err
 				}
 				fmt.Fprintf(cmd.OutOrStdout(), "%s %v.\n", done, target)
+				if name == "add" && target.Unusual() {
+					fmt.Fprintln(cmd.ErrOrStderr(), "Warning: Google's names begin with //, like //googleapis.com/drive/files/ID, and only the whole name matches. `kacls audit search` shows them.")
+				}
 			}
 			return nil
 		}),
@@ -68,4 +71,17 @@ func blockListCommand(g *globals) *cobra.Command {
 		return table.Flush()
 	})
 	return cmd
+}
+
+func blockResetCommand(g *globals) *cobra.Command {
+	return &cobra.Command{
+		Use: "reset", Short: "Start an empty list in place of one that is damaged or lost", Args: cobra.NoArgs,
+		RunE: g.deployed(func(cmd *cobra.Command, _ []string, d *deployment.Deployment) error {
+			err := d.ResetBlocks(cmd.Context())
+			if err == nil {
+				fmt.Fprintln(cmd.OutOrStdout(), "Nothing is blocked now. `kacls audit search --operation block.add` shows what was.")
+			}
+			return err
+		}),
+	}
 }

@@ -51,7 +51,7 @@ func auditVerifyCommand(g *globals) *cobra.Command {
 		case err != nil:
 			return err
 		case len(report.Faults) > 0:
-			return fmt.Errorf("the log does not verify: %d faults", len(report.Faults))
+			return fmt.Errorf("the log does not verify: %s", terminal.Count(len(report.Faults), "fault"))
 		case report.Records == 0:
 			return errors.New("there is no record to verify: the log is elsewhere, or was removed")
 		}
@@ -117,6 +117,6 @@ func printReport(out io.Writer, report audit.Report) {
 		fmt.Fprintln(out, "FAULT:", terminal.Text(f.String()))
 	}
 	if len(report.Faults) == 0 && report.Records > 0 {
-		fmt.Fprintf(out, "The log verifies: %d records in %d chains.\n", report.Records, len(report.Heads))
+		fmt.Fprintf(out, "The log verifies: %s in %s.\n", terminal.Count(report.Records, "record"), terminal.Count(len(report.Heads), "chain"))
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 	"time"
 
@@ -38,6 +39,10 @@ func (c *checkpoint) message() []byte {
 	return text
 }
 
+// spansLines finds a head that has swallowed the one before it, which would leave
+// the message the same.
+func spansLines(h Head) bool { return strings.Contains(string(h.Chain), "\n") }
+
 // Checkpoint returns the signed heads of the log, as one line of JSON.
 func Checkpoint(ctx context.Context, archive Archive, keys []ed25519.PublicKey, seed secret.Bytes, now time.Time) ([]byte, error) {
 	lines, err := archive.Heads(ctx)
@@ -64,14 +69,22 @@ func ReadCheckpoints(text []byte, keys []ed25519.PublicKey) ([]Head, error) {
 	for n := 1; ; n++ {
 		var c checkpoint
 		switch err := json.UnmarshalDecode(decoder, &c); {
-		case errors.Is(err, io.EOF) && n > 1:
+		case errors.Is(err, io.EOF) && n == 1:
+			return nil, errors.New("there is no checkpoint in it")
+		case errors.Is(err, io.EOF):
 			return heads, nil
-		case err != nil, c.Format != format:
+		case c.Format > format:
+			return nil, fmt.Errorf("checkpoint %d has format %d and this release reads %d; run a newer release", n, c.Format, format)
+		case err != nil, c.Format != format, c.Heads == nil:
 			return nil, fmt.Errorf("item %d is not the output of `kacls audit checkpoint`", n)
-		case !(signature{message: c.message(), value: c.Sig}).validUnder(keys):
+		case slices.ContainsFunc(c.Heads, spansLines), !(signature{message: c.message(), value: c.Sig}).validUnder(keys):
 			return nil, fmt.Errorf("checkpoint %d was altered, or is of another service", n)
 		}
-		heads = append(heads, c.Heads...)
+		for _, head := range c.Heads {
+			// No more of the time is signed.
+			head.Time = head.Time.UTC().Truncate(time.Second)
+			heads = append(heads, head)
+		}
 	}
 }
 

@@ -10,8 +10,13 @@ import (
 	"kacls/internal/operation"
 )
 
-// MinRetention is the shortest time for which records may be kept.
-const MinRetention = 24 * time.Hour
+const (
+	// MinRetention is the shortest time for which records may be kept.
+	MinRetention = 24 * time.Hour
+	// disorder is how much newer than its chain's last record an earlier one may
+	// be: a record has the time at which its request began, and clocks step back.
+	disorder = time.Hour
+)
 
 // Segment is a part of the log that is removed as a whole: a file, or a
 // partition of a table.
@@ -34,6 +39,7 @@ type Pruned struct {
 // Prune removes the segments whose records are all older than before, and
 // returns their names. It calls record first, and stops if that fails.
 func Prune(ctx context.Context, archive Archive, keys []ed25519.PublicKey, before time.Time, record func(*Pruned, []string) error) ([]string, error) {
+	before = before.Add(-disorder)
 	segments, err := archive.Segments(ctx, before)
 	if err != nil || len(segments) == 0 {
 		return nil, err
@@ -60,14 +66,16 @@ func Prune(ctx context.Context, archive Archive, keys []ed25519.PublicKey, befor
 			if head.Seq > cuts[head.Chain].Seq {
 				cuts[head.Chain] = head
 			}
+			// By what goes, not by the clock: one run on a clock that is years ahead
+			// would otherwise excuse every removal for years.
+			if end := head.Time.Add(disorder); end.After(pruned.Before) {
+				pruned.Before = end.UTC()
+			}
 		}
 		expired, names = append(expired, segment), append(names, segment.Name)
 	}
 	if len(expired) == 0 {
 		return nil, nil
-	}
-	if before.After(pruned.Before) {
-		pruned.Before = before.UTC()
 	}
 	if pruned.Cuts, err = cutsOfRemaining(ctx, archive, cuts); err != nil {
 		return nil, err
@@ -135,6 +143,11 @@ func cutsOfRemaining(ctx context.Context, archive Archive, cuts map[ChainID]Head
 type retention struct {
 	before time.Time
 	cuts   map[ChainID]Head
+}
+
+// covers reports whether the record may be gone.
+func (r *retention) covers(h Head) bool {
+	return !r.before.IsZero() && h.Time.Before(r.before) || h.Seq <= r.cuts[h.Chain].Seq
 }
 
 func (r *retention) add(e *Entry, line []byte, keys []ed25519.PublicKey) {

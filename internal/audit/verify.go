@@ -1,34 +1,18 @@
 package audit
 
 import (
+	"bytes"
+	"cmp"
 	"context"
 	"crypto/ed25519"
 	"crypto/sha256"
 	"fmt"
 	"maps"
 	"slices"
-	"strings"
 )
 
-const (
-	// maxFindings keeps a wrecked log from filling memory with its faults.
-	maxFindings = 1000
-	// signatureWindow is how many signatures are checked through their newest.
-	signatureWindow = 512
-)
-
-// Place locates a line for a person.
-type Place struct {
-	File string `json:"file,omitzero"`
-	Line uint64 `json:"line,omitzero"`
-}
-
-func (p Place) String() string {
-	if p.Line == 0 {
-		return p.File
-	}
-	return fmt.Sprintf("%s:%d", p.File, p.Line)
-}
+// signatureWindow is how many signatures are checked through their newest.
+const signatureWindow = 512
 
 // Line is a stored line. Text is valid until the next line is read.
 type Line struct {
@@ -47,39 +31,10 @@ type Source interface {
 	Scan(ctx context.Context, visit func(Line) error) error
 }
 
-// Finding is something that verification noticed.
-type Finding struct {
-	Place
-	Chain   ChainID `json:"chain,omitzero"`
-	Seq     uint64  `json:"seq,omitzero"`
-	Message string  `json:"message"`
-}
-
-func (f Finding) String() string {
-	var where []string
-	if f.File != "" {
-		where = append(where, f.Place.String())
-	}
-	if f.Chain != "" {
-		where = append(where, fmt.Sprintf("chain %s, record %d", f.Chain, f.Seq))
-	}
-	return strings.Join(append(where, f.Message), ": ")
-}
-
-// Report is the result of [Verify]. The log is whole if Faults is empty.
-type Report struct {
-	Records uint64 `json:"records"`
-	// Heads holds the last record of each chain that a good signature covers.
-	Heads  []Head    `json:"heads"`
-	Faults []Finding `json:"faults"`
-	// Notes are the traces of crashes, which are no tampering.
-	Notes []Finding `json:"notes"`
-}
-
 // Verify checks every chain in source against keys, and that the log still
 // holds each of the heads that were saved from it earlier.
 func Verify(ctx context.Context, source Source, keys []ed25519.PublicKey, saved []Head) (Report, error) {
-	v := &verifier{keys: keys, chains: map[ChainID]*chainState{}, expected: map[position]Head{}}
+	v := &verifier{keys: keys, chains: map[ChainID]*chainState{}, expected: map[position][]Head{}}
 	// A chain's first record names heads that may be anywhere in the log, so
 	// they are gathered before the pass that meets them.
 	if err := source.Scan(ctx, v.gather); err != nil {
@@ -101,9 +56,13 @@ type position struct {
 }
 
 type verifier struct {
-	keys     []ed25519.PublicKey
-	chains   map[ChainID]*chainState
-	expected map[position]Head
+	keys   []ed25519.PublicKey
+	chains map[ChainID]*chainState
+	// expected keeps every claim about a record. Not all are signed, so a forged
+	// one must be able to add a fault and never to displace a true one.
+	expected map[position][]Head
+	// converted is the last file that was found to have other line ends.
+	converted string
 	// current is the chain of the line before.
 	current *chainState
 	// pending holds the signatures of current that are not yet checked.
@@ -129,7 +88,12 @@ type signedHead struct {
 	place Place
 }
 
-func (v *verifier) expect(head Head) { v.expected[position{head.Chain, head.Seq}] = head }
+func (v *verifier) expect(head Head) {
+	at := position{head.Chain, head.Seq}
+	if head.Time = head.Time.UTC(); !slices.Contains(v.expected[at], head) {
+		v.expected[at] = append(v.expected[at], head)
+	}
+}
 
 func (v *verifier) gather(line Line) error {
 	if !hasMember(line.Text, "follows") && !hasMember(line.Text, "pruned") {
@@ -137,7 +101,7 @@ func (v *verifier) gather(line Line) error {
 	}
 	if e, err := ParseEntry(line.Text); err == nil {
 		if e.Pruned != nil {
-			v.retention.add(&e, line.Text, v.keys)
+			v.retention.add(&e, bytes.TrimSuffix(line.Text, []byte("\r")), v.keys)
 		}
 		for _, head := range e.Follows {
 			v.expect(head)
@@ -147,6 +111,11 @@ func (v *verifier) gather(line Line) error {
 }
 
 func (v *verifier) check(line Line) error {
+	var converted bool
+	if line.Text, converted = bytes.CutSuffix(line.Text, []byte("\r")); converted && v.converted != line.Place.File {
+		v.converted = line.Place.File
+		v.fault(Finding{Place: line.Place, Message: "the file's line ends were changed to CRLF; copy it as binary"})
+	}
 	e, err := ParseEntry(line.Text)
 	switch readable := err == nil; {
 	case !readable && line.Torn:
@@ -173,7 +142,7 @@ func (v *verifier) check(line Line) error {
 	v.checkLink(c, e.Link, line.Place)
 	if want, ok := v.expected[position{e.Chain, e.Seq}]; ok {
 		delete(v.expected, position{e.Chain, e.Seq})
-		if want.Hash != head.Hash {
+		if slices.ContainsFunc(want, func(h Head) bool { return h.Hash != head.Hash }) {
 			v.fault(Finding{line.Place, e.Chain, e.Seq, "the record differs from the one that a checkpoint or a later chain vouches for"})
 		}
 	}
@@ -195,8 +164,8 @@ func (v *verifier) check(line Line) error {
 // startedByRetention reports whether retention accounts for all that comes
 // before e in its chain. A removal may have been cut short, and left some of it.
 func (v *verifier) startedByRetention(e *Entry) bool {
-	cut, ok := v.retention.cuts[e.Chain]
-	return e.Seq > 1 && (e.Time.Before(v.retention.before) || ok && (e.Seq <= cut.Seq || e.Seq == cut.Seq+1 && e.Prev == cut.Hash))
+	cut := v.retention.cuts[e.Chain]
+	return e.Seq > 1 && (v.retention.covers(Head{Chain: e.Chain, Seq: e.Seq, Time: e.Time}) || e.Seq == cut.Seq+1 && e.Prev == cut.Hash)
 }
 
 func (v *verifier) enter(id ChainID) *chainState {
@@ -262,7 +231,8 @@ func (v *verifier) finish() {
 		}
 		first := c.last.Seq - c.unsigned + 1
 		found := Finding{c.unsignedFrom, id, first, "no signature covers " + span(first, c.last.Seq)}
-		if c.torn {
+		// A crash cuts one batch short, and a batch is in one file.
+		if c.torn && c.unsigned < maxQueued && c.unsignedFrom.File == c.place.File {
 			found.Message += ": the write was cut short, so no such request was answered, and the text proves nothing"
 			v.note(found)
 		} else {
@@ -270,10 +240,21 @@ func (v *verifier) finish() {
 			v.fault(found)
 		}
 	}
-	for _, head := range slices.SortedFunc(maps.Values(v.expected), func(a, b Head) int { return a.Time.Compare(b.Time) }) {
-		if head.Time.Before(v.retention.before) || head.Seq <= v.retention.cuts[head.Chain].Seq {
-			continue
+	v.reportMissing()
+}
+
+// reportMissing names, for each chain, the last record that was vouched for and
+// has not turned up.
+func (v *verifier) reportMissing() {
+	missing := map[ChainID]Head{}
+	for _, claims := range v.expected {
+		for _, head := range claims {
+			if !v.retention.covers(head) && head.Seq > missing[head.Chain].Seq {
+				missing[head.Chain] = head
+			}
 		}
+	}
+	for _, head := range slices.SortedFunc(maps.Values(missing), func(a, b Head) int { return cmp.Or(a.Time.Compare(b.Time), cmp.Compare(a.Chain, b.Chain)) }) {
 		found := Finding{Chain: head.Chain, Seq: head.Seq, Message: "the whole chain is missing"}
 		if c := v.chains[head.Chain]; c != nil {
 			found.Place, found.Message = c.place, fmt.Sprintf("record %d is missing, and the chain ends at %d", head.Seq, c.last.Seq)
@@ -285,17 +266,3 @@ func (v *verifier) finish() {
 
 func (v *verifier) fault(f Finding) { v.report.Faults = addFinding(v.report.Faults, f) }
 func (v *verifier) note(f Finding)  { v.report.Notes = addFinding(v.report.Notes, f) }
-
-func addFinding(list []Finding, f Finding) []Finding {
-	if len(list) == maxFindings {
-		return list
-	}
-	return append(list, f)
-}
-
-func span(first, last uint64) string {
-	if first == last {
-		return fmt.Sprintf("record %d", first)
-	}
-	return fmt.Sprintf("records %d to %d", first, last)
-}

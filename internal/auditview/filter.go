@@ -80,11 +80,13 @@ func ParseTime(text string, now time.Time, end bool) (time.Time, error) {
 	if age, err := yamlfile.ParseDuration(text); err == nil {
 		return now.Add(-age), nil
 	}
-	if day, err := time.Parse(time.DateOnly, text); err == nil && end {
-		return day.AddDate(0, 0, 1), nil
-	}
 	for _, layout := range []string{time.RFC3339, "2006-01-02T15:04:05", "2006-01-02T15:04Z07:00", "2006-01-02T15:04", time.DateOnly} {
-		if at, err := time.Parse(layout, strings.Replace(strings.ToUpper(text), " ", "T", 1)); err == nil {
+		at, err := time.Parse(layout, strings.Replace(strings.ToUpper(text), " ", "T", 1))
+		switch {
+		case err != nil, at.Unix() < 0: // The zero time would pass for no limit.
+		case end && layout == time.DateOnly:
+			return at.AddDate(0, 0, 1), nil
+		default:
 			return at, nil
 		}
 	}

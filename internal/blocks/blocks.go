@@ -3,72 +3,29 @@ package blocks
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"kacls/internal/address"
-	"kacls/internal/envelope"
 	"kacls/internal/store"
 )
 
-// Document is the list's name in the store.
-const Document store.Name = "blocks"
+const (
+	// Document is the list's name in the store.
+	Document store.Name = "blocks"
+	// witness exists once the list does, and so tells a list that was lost from one
+	// that was never made.
+	witness store.Name = "blocks-begun"
+)
 
-// Target is a user or a resource. Exactly one field is set.
-type Target struct {
-	User     address.Email `json:"user,omitzero"`
-	Resource string        `json:"resource,omitzero"`
-}
-
-// ParseTarget reads what an operator typed. It refuses what could never match,
-// since such a block would only give false comfort.
-func ParseTarget(user, resource string) (Target, error) {
-	user, resource = strings.TrimSpace(user), strings.TrimSpace(resource)
-	switch {
-	case (user == "") == (resource == ""):
-		return Target{}, errors.New("name either a user or a resource")
-	case len(resource) > envelope.MaxResourceName, strings.HasPrefix(resource, "https://"):
-		return Target{}, errors.New("name the resource as the audit log does, like //googleapis.com/drive/files/ID")
-	case resource != "":
-		return Target{Resource: strings.ToValidUTF8(resource, "\ufffd")}, nil
-	}
-	email, err := address.ParseEmail(user)
-	if err != nil || strings.ContainsAny(user, "*<>,;") {
-		return Target{}, fmt.Errorf("%q is not one person's address; write it like user@example.com", user)
-	}
-	return Target{User: email}, nil
-}
-
-// ParseTargets reads several, and refuses to read none.
-func ParseTargets(users, resources []string) ([]Target, error) {
-	var targets []Target
-	var errs []error
-	for _, user := range users {
-		target, err := ParseTarget(user, "")
-		targets, errs = append(targets, target), append(errs, err)
-	}
-	for _, resource := range resources {
-		target, err := ParseTarget("", resource)
-		targets, errs = append(targets, target), append(errs, err)
-	}
-	if targets == nil {
-		return nil, errors.New("give --user or --resource")
-	}
-	return targets, errors.Join(errs...)
-}
-
-func (t Target) String() string {
-	if t.User != "" {
-		return fmt.Sprintf("the user %q", t.User)
-	}
-	return fmt.Sprintf("the resource %q", t.Resource)
-}
+var errLost = fmt.Errorf("the list of blocks is %w or lost; put back a good copy of the stored document %q, "+
+	"or run `kacls block reset` and add the blocks again", store.ErrDamaged, Document)
 
 // Block is one entry of the list.
 type Block struct {
@@ -104,15 +61,14 @@ func (l *List) Has(t Target) bool { return (*l.blocked.Load())[t] }
 func (l *List) Refresh(ctx context.Context) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	stored, err := l.document.Documents.Get(ctx, Document)
-	// A list that vanishes was lost, not lifted.
-	if err != nil && (l.stored != nil || !errors.Is(err, store.ErrNotFound)) {
+	stored, err := l.read(ctx)
+	if err != nil || l.blocked.Load() != nil && stored != nil && bytes.Equal(stored, l.stored) {
 		return err
 	}
-	if l.blocked.Load() != nil && bytes.Equal(stored, l.stored) {
-		return nil
+	if stored == nil && l.stored != nil {
+		return errLost
 	}
-	list, err := l.document.Decode(stored)
+	list, err := l.decode(stored)
 	if err != nil {
 		return err
 	}
@@ -125,15 +81,50 @@ func (l *List) Refresh(ctx context.Context) error {
 	return nil
 }
 
+// read returns nil if no block was ever added.
+func (l *List) read(ctx context.Context) ([]byte, error) {
+	documents := l.document.Documents
+	stored, err := documents.Get(ctx, Document)
+	if !errors.Is(err, store.ErrNotFound) {
+		return stored, err
+	}
+	if _, err = documents.Get(ctx, witness); errors.Is(err, store.ErrNotFound) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	// The first block may have come between the two reads.
+	if stored, err = documents.Get(ctx, Document); errors.Is(err, store.ErrNotFound) {
+		return nil, errLost
+	}
+	return stored, err
+}
+
+// decode refuses damage that leaves the JSON valid, too.
+func (l *List) decode(stored []byte) (contents, error) {
+	list, err := l.document.Decode(stored)
+	senseless := func(b Block) bool {
+		return (b.User == "") == (b.Resource == "") || address.Fold(string(b.User)) != string(b.User)
+	}
+	if errors.Is(err, store.ErrDamaged) || err == nil && stored != nil && (list.Blocks == nil || slices.ContainsFunc(list.Blocks, senseless)) {
+		return contents{}, errLost
+	}
+	return list, err
+}
+
 // All returns the stored blocks, the oldest first.
 func (l *List) All(ctx context.Context) ([]Block, error) {
-	list, err := l.document.Get(ctx)
+	stored, err := l.read(ctx)
+	if err != nil {
+		return nil, err
+	}
+	list, err := l.decode(stored)
 	return list.Blocks, err
 }
 
 // Add stores b, in place of any block of the same target, if commit succeeds.
 func (l *List) Add(ctx context.Context, b Block, commit func() error) error {
-	return l.document.Update(ctx, func(list *contents) error {
+	return l.update(ctx, func(list *contents) error {
 		list.remove(b.Target)
 		list.Blocks = append(list.Blocks, b)
 		return commit()
@@ -142,11 +133,32 @@ func (l *List) Add(ctx context.Context, b Block, commit func() error) error {
 
 // Remove lifts the block of t, if commit succeeds.
 func (l *List) Remove(ctx context.Context, t Target, commit func() error) error {
-	return l.document.Update(ctx, func(list *contents) error {
+	return l.update(ctx, func(list *contents) error {
 		if !list.remove(t) {
 			return fmt.Errorf("%v is not blocked", t)
 		}
 		return commit()
+	})
+}
+
+// update never begins a new list in place of a lost one: that would lift the rest.
+func (l *List) update(ctx context.Context, change func(*contents) error) error {
+	if _, err := l.All(ctx); err != nil {
+		return err
+	}
+	if err := l.document.Update(ctx, change); err != nil {
+		return err
+	}
+	return store.Typed[struct{}]{Documents: l.document.Documents, Name: witness}.Update(ctx, func(*struct{}) error { return nil })
+}
+
+// Reset puts an empty list in place of a damaged or lost one, if commit succeeds.
+func (l *List) Reset(ctx context.Context, commit func() error) error {
+	if all, err := l.All(ctx); !errors.Is(err, errLost) && (err != nil || len(all) > 0) {
+		return cmp.Or(err, errors.New("the list of blocks is sound; lift blocks with `kacls block remove`"))
+	}
+	return l.document.Documents.Update(ctx, Document, func([]byte) ([]byte, error) {
+		return []byte(`{"format":1,"value":{"blocks":[]}}` + "\n"), commit()
 	})
 }
 

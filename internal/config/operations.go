@@ -62,12 +62,18 @@ func (c *checker) audit(f auditKeys) {
 // returns the keys in which the two differed.
 func (c *Config) KeepFixed(running *Config) (keys []string) {
 	keep(&keys, "name", &c.Name, running.Name)
-	keep(&keys, "listen, tls, trusted_proxies, cors_origins, metrics_listen or shutdown_delay", &c.Network, running.Network)
+	keep(&keys, "listen", &c.Network.Listen, running.Network.Listen)
+	keep(&keys, "trusted_proxies", &c.Network.TrustedProxies, running.Network.TrustedProxies)
+	keep(&keys, "cors_origins", &c.Network.Origins, running.Network.Origins)
+	keep(&keys, "metrics_listen", &c.Network.MetricsListen, running.Network.MetricsListen)
+	keep(&keys, "shutdown_delay", &c.Network.ShutdownDelay, running.Network.ShutdownDelay)
+	keep(&keys, "tls", &c.Network, running.Network) // All that is left of it.
 	keep(&keys, "the host names of cse_configuration", &c.Aliases, running.Aliases)
 	keep(&keys, "data_dir", &c.DataDir, running.DataDir)
 	keep(&keys, "database_url, database_schema or database_password_file", &c.Database, running.Database)
 	keep(&keys, "console.listen, console.url or console.tls", &c.Console.ConsoleListener, running.Console.ConsoleListener)
-	keep(&keys, "audit.stdout or audit.syslog", &c.Audit.Copies, running.Audit.Copies)
+	keep(&keys, "audit.stdout", &c.Audit.Copies.Stdout, running.Audit.Copies.Stdout)
+	keep(&keys, "audit.syslog", &c.Audit.Copies.Syslog, running.Audit.Copies.Syslog)
 	return keys
 }
 

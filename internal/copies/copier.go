@@ -7,8 +7,6 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
-	"io"
-	"maps"
 	"time"
 
 	"kacls/internal/audit"
@@ -16,7 +14,9 @@ import (
 )
 
 const (
-	batchSize = 1000
+	// A batch ends at either limit, so that a slow receiver finishes it in time.
+	batchLines = 1000
+	batchBytes = 1 << 20
 	// lease is how long one replica keeps the work to itself after a step, so
 	// that the receiver does not get each record from all of them.
 	lease = 15 * time.Second
@@ -31,10 +31,8 @@ type Settings struct {
 
 // Receiver takes lines of the log.
 type Receiver interface {
-	// Send returns nil once the lines are handed over.
+	// Send returns nil only once the receiver has taken all the lines.
 	Send(ctx context.Context, lines [][]byte) error
-	// Confirm fails if what was sent before may not have arrived.
-	Confirm() error
 }
 
 // cursor is the stored progress of one receiver.
@@ -52,9 +50,8 @@ type Copier struct {
 	receiver Receiver
 	id       string
 
-	// saved is the cursor as we last stored it, and sent how far we have gone since.
+	// saved is the cursor as we last stored it.
 	saved cursor
-	sent  map[audit.ChainID]uint64
 }
 
 // New returns a copier that keeps its progress under name.
@@ -64,75 +61,74 @@ func New(s store.Store, name string, receiver Receiver) *Copier {
 
 var errHeld = errors.New("another replica is copying")
 
-// Step sends what is new. What it sends counts as delivered only at the next
-// step, if the receiver is still there: TCP accepts a write to a peer that has
-// just died.
+// Step sends what is new, or as much of it as a few seconds allow.
 func (c *Copier) Step(ctx context.Context) error {
-	err := c.step(ctx)
-	if err != nil {
-		c.sent = maps.Clone(c.saved.Sent)
+	if err := c.step(ctx); !errors.Is(err, errHeld) {
+		return err
 	}
-	if errors.Is(err, errHeld) {
-		return nil
-	}
-	return err
+	return nil
 }
 
 func (c *Copier) step(ctx context.Context) error {
-	if err := c.receiver.Confirm(); err != nil {
-		return err
+	if time.Until(c.saved.Until) < lease*5/6 {
+		if err := c.save(ctx, c.saved.Sent, time.Now().Add(lease)); err != nil {
+			return err
+		}
 	}
 	heads, err := c.log.Heads(ctx)
 	if err != nil {
 		return err
 	}
-	if !maps.Equal(c.sent, c.saved.Sent) || time.Until(c.saved.Until) < lease*2/3 {
-		if err := c.save(ctx, time.Now().Add(lease)); err != nil {
+	for stop := time.Now().Add(lease / 3); time.Now().Before(stop); {
+		lines, sent, err := c.nextBatch(ctx, heads)
+		if err != nil || len(lines) == 0 {
+			return err
+		}
+		if err := c.receiver.Send(ctx, lines); err != nil {
+			return err
+		}
+		if err := c.save(ctx, sent, time.Now().Add(lease)); err != nil {
 			return err
 		}
 	}
-	stop := time.Now().Add(lease / 3)
-	sent := make(map[audit.ChainID]uint64, len(heads))
+	return nil
+}
+
+// nextBatch returns lines that are not yet sent, and the progress that sending
+// them makes. It stops at the heads: what comes after may not be durable yet.
+func (c *Copier) nextBatch(ctx context.Context, heads [][]byte) (batch [][]byte, sent map[audit.ChainID]uint64, _ error) {
+	sent = make(map[audit.ChainID]uint64, len(heads))
+	size := 0
 	for _, line := range heads {
 		head, err := audit.LinkOf(line)
 		if err != nil {
 			continue
 		}
-		if sent[head.Chain], err = c.sendChain(ctx, head, stop); err != nil {
-			return err
+		sent[head.Chain] = c.saved.Sent[head.Chain]
+		if sent[head.Chain] >= head.Seq || len(batch) == batchLines || size >= batchBytes {
+			continue
 		}
-	}
-	c.sent = sent
-	return nil
-}
-
-// sendChain stops at the head: what comes after it may not be durable yet.
-func (c *Copier) sendChain(ctx context.Context, head audit.Link, stop time.Time) (uint64, error) {
-	seq := c.sent[head.Chain]
-	for seq < head.Seq && time.Now().Before(stop) {
-		lines, err := c.log.After(ctx, head.Chain, seq, int(min(batchSize, head.Seq-seq))) //nolint:gosec // At most batchSize.
-		if err != nil || len(lines) == 0 {
-			return seq, err
-		}
-		last, err := audit.LinkOf(lines[len(lines)-1])
-		if err == nil {
-			err = c.receiver.Send(ctx, lines)
-		}
+		lines, err := c.log.After(ctx, head.Chain, sent[head.Chain], batchLines-len(batch))
 		if err != nil {
-			return seq, err
+			return nil, nil, err
 		}
-		seq = last.Seq
+		for _, line := range lines {
+			if link, err := audit.LinkOf(line); err == nil && link.Seq <= head.Seq && size < batchBytes {
+				batch, size, sent[head.Chain] = append(batch, line), size+len(line), link.Seq
+			}
+		}
 	}
-	return seq, nil
+	return batch, sent, nil
 }
 
-// save stores the progress, and takes or keeps the lease until a time.
-func (c *Copier) save(ctx context.Context, until time.Time) error {
+// save takes or keeps the lease until a time. It stores sent only if we held the
+// lease already, since another holder has gone further.
+func (c *Copier) save(ctx context.Context, sent map[audit.ChainID]uint64, until time.Time) error {
 	var next cursor
 	err := c.document.Update(ctx, func(stored *cursor) error {
 		switch left := time.Until(stored.Until); {
 		case stored.Holder == c.id:
-			stored.Sent = c.sent
+			stored.Sent = sent
 		case left > 0 && left <= 2*lease: // A longer one is a clock's mistake.
 			return errHeld
 		}
@@ -141,62 +137,20 @@ func (c *Copier) save(ctx context.Context, until time.Time) error {
 		return nil
 	})
 	if err == nil {
-		c.saved, c.sent = next, maps.Clone(next.Sent)
+		c.saved = next
 	}
 	return err
 }
 
-// Finish sends the last records, and lets another process take over at once.
+// Finish sends the last records, and lets another process take over at once,
+// even if they could not be sent.
 func (c *Copier) Finish(ctx context.Context) error {
-	if err := c.Step(ctx); err != nil || !c.saved.Until.After(time.Now()) {
+	err := c.Step(ctx)
+	if !c.saved.Until.After(time.Now()) {
 		return err
 	}
-	const lastWord = 100 * time.Millisecond
-	time.Sleep(lastWord)
-	if err := c.receiver.Confirm(); err != nil {
-		return err
-	}
-	return c.save(ctx, time.Time{})
+	// A receiver that hangs has used up ctx.
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
+	defer cancel()
+	return errors.Join(err, c.save(ctx, c.saved.Sent, time.Time{}))
 }
-
-// Stream is a [Receiver] that prints lines as they are stored.
-type Stream struct {
-	Out io.Writer
-	// writing yields the result of a write that has outlived its context.
-	writing chan error
-}
-
-// Send implements [Receiver].
-func (s *Stream) Send(ctx context.Context, lines [][]byte) error {
-	if err := s.wait(ctx); err != nil {
-		return err
-	}
-	// A full pipe blocks without regard to any deadline.
-	done := make(chan error, 1)
-	s.writing = done
-	go func() {
-		var err error
-		for i := 0; i < len(lines) && err == nil; i++ {
-			// One write each, so that another tenant's cannot cut into a line.
-			_, err = s.Out.Write(append(lines[i], '\n'))
-		}
-		done <- err
-	}()
-	return s.wait(ctx)
-}
-
-func (s *Stream) wait(ctx context.Context) error {
-	if s.writing == nil {
-		return nil
-	}
-	select {
-	case err := <-s.writing:
-		s.writing = nil
-		return err
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-// Confirm implements [Receiver].
-func (*Stream) Confirm() error { return nil }

@@ -1,10 +1,12 @@
 package copies
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"os"
 	"strings"
@@ -15,7 +17,8 @@ import (
 )
 
 const (
-	syslogTimeout = 5 * time.Second
+	// syslogTimeout is for a whole batch, and is shorter than what is left of a lease.
+	syslogTimeout = 10 * time.Second
 	// priority is the facility "log audit" at the severity "informational".
 	priority = 13*8 + 6
 )
@@ -49,36 +52,66 @@ func (s Syslog) Dial(ctx context.Context) (net.Conn, error) {
 	return (&tls.Dialer{NetDialer: dialer, Config: config}).DialContext(ctx, "tcp", s.Address)
 }
 
-// SyslogReceiver is a [Receiver] that connects when it has something to send.
+// SyslogReceiver is a [Receiver] that makes a connection for each batch.
 type SyslogReceiver struct {
 	Server Syslog
 	// Tenant goes in the field PROCID, to tell services apart at the server.
 	Tenant string
-	conn   net.Conn
 }
 
 // Send implements [Receiver].
-func (r *SyslogReceiver) Send(ctx context.Context, lines [][]byte) (err error) {
-	if r.conn == nil {
-		if r.conn, err = r.Server.Dial(ctx); err != nil {
-			return err
-		}
+func (r *SyslogReceiver) Send(ctx context.Context, lines [][]byte) error {
+	ctx, cancel := context.WithTimeout(ctx, syslogTimeout)
+	defer cancel()
+	started := time.Now()
+	conn, err := r.Server.Dial(ctx)
+	if err != nil {
+		return err
 	}
+	roundTrip := time.Since(started)
+	defer conn.Close()
+	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
+	if _, err = conn.Write(r.frames(lines)); err == nil {
+		err = confirm(conn, roundTrip)
+	}
+	if err != nil {
+		return fmt.Errorf("%s did not take the records: %w", r.Server.Address, cmp.Or(ctx.Err(), err))
+	}
+	return nil
+}
+
+// confirm stands in for the acknowledgement that syslog lacks. A write succeeds
+// even if the server is hung or gone, but a server that closes its side in answer
+// to ours has read all that came before.
+func confirm(conn net.Conn, roundTrip time.Duration) error {
+	// A server that turns us away closes too, so that is waited for first.
+	const turnAway = 50 * time.Millisecond
+	if err := conn.SetReadDeadline(time.Now().Add(roundTrip + turnAway)); err != nil {
+		return err
+	}
+	if _, err := io.Copy(io.Discard, conn); !errors.Is(err, os.ErrDeadlineExceeded) {
+		return cmp.Or(err, errors.New("it hung up; check that it admits this client"))
+	}
+	half, ok := conn.(interface{ CloseWrite() error })
+	if !ok {
+		return errors.ErrUnsupported
+	}
+	if err := cmp.Or(conn.SetReadDeadline(time.Time{}), half.CloseWrite()); err != nil {
+		return err
+	}
+	_, err := io.Copy(io.Discard, conn)
+	return err
+}
+
+func (r *SyslogReceiver) frames(lines [][]byte) (frames []byte) {
 	host, _ := os.Hostname()
 	origin := headerField(host) + " kacls " + headerField(r.Tenant) + " audit -"
-	var frames []byte
 	for _, line := range lines {
 		at, _ := audit.TimeOf(line)
 		header := fmt.Sprintf("<%d>1 %s %s ", priority, at.UTC().Format("2006-01-02T15:04:05.000000Z"), origin)
 		frames = append(fmt.Appendf(frames, "%d %s", len(header)+len(line), header), line...)
 	}
-	if err = r.conn.SetWriteDeadline(time.Now().Add(syslogTimeout)); err == nil {
-		_, err = r.conn.Write(frames)
-	}
-	if err != nil {
-		return errors.Join(err, r.Close())
-	}
-	return nil
+	return frames
 }
 
 func headerField(text string) string {
@@ -87,30 +120,4 @@ func headerField(text string) string {
 		return "-"
 	}
 	return text[:min(len(text), longest)]
-}
-
-// Confirm implements [Receiver]. Syslog acknowledges nothing, so all we can learn
-// is that the server has not hung up.
-func (r *SyslogReceiver) Confirm() error {
-	if r.conn == nil {
-		return nil
-	}
-	err := r.conn.SetReadDeadline(time.Now().Add(5 * time.Millisecond))
-	if err == nil {
-		_, err = r.conn.Read(make([]byte, 256))
-	}
-	if err != nil && !errors.Is(err, os.ErrDeadlineExceeded) {
-		_ = r.Close() // It is broken already.
-		return fmt.Errorf("%s hung up: %w", r.Server.Address, err)
-	}
-	return nil
-}
-
-// Close ends the connection, if there is one.
-func (r *SyslogReceiver) Close() error {
-	conn := r.conn
-	if r.conn = nil; conn == nil {
-		return nil
-	}
-	return conn.Close()
 }

@@ -44,6 +44,11 @@ func (d *Deployment) Unblock(ctx context.Context, by Actor, target blocks.Target
 	return d.recorded(record, func(commit func() error) error { return d.Blocks.Remove(ctx, target, commit) })
 }
 
+// ResetBlocks gives up a list of blocks that is damaged or lost.
+func (d *Deployment) ResetBlocks(ctx context.Context) error {
+	return d.recorded(&audit.Record{Operation: operation.BlockReset}, func(commit func() error) error { return d.Blocks.Reset(ctx, commit) })
+}
+
 // Grants returns the ledger of takeouts.
 func (d *Deployment) Grants() (takeout.Ledger, error) {
 	sealed, err := d.Sealed()

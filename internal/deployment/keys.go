@@ -29,7 +29,8 @@ func (d *Deployment) recorded(record *audit.Record, act func(commit func() error
 	if err == nil || errors.Is(err, errAuditUnwritable) || errors.Is(err, errNoChange) {
 		return err
 	}
-	record.Outcome, record.Detail = outcome, err.Error()
+	// The mistakes of a wrong file could make a line too long for any reader of the log.
+	record.Outcome, record.Detail = outcome, fmt.Sprintf("%.2000s", err)
 	return errors.Join(err, d.Record(*record))
 }
 

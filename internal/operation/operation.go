@@ -39,6 +39,7 @@ const (
 	KeysRestore       Name = "keys.restore"
 	BlockAdd          Name = "block.add"
 	BlockRemove       Name = "block.remove"
+	BlockReset        Name = "block.reset"
 	TakeoutRequest    Name = "takeout.request"
 	TakeoutApprove    Name = "takeout.approve"
 	TakeoutEnd        Name = "takeout.end"
@@ -75,7 +76,7 @@ func All() []Name {
 	return append(Methods(),
 		KeysInit, KeysRotateSigning, GmailWrap, GmailRewrap, GmailUpload, KeysRotate,
 		KeysDisable, KeysEnable, KeysDestroy, KeysReseal, KeysBackup, KeysRestore,
-		BlockAdd, BlockRemove, TakeoutRequest, TakeoutApprove, TakeoutEnd, AuditPrune,
+		BlockAdd, BlockRemove, BlockReset, TakeoutRequest, TakeoutApprove, TakeoutEnd, AuditPrune,
 		AuditProbe, ConsoleSignIn, ConsoleExport,
 		AuditResumed, DatabaseImport, ServiceReload, ServiceStart, ServiceStop, AuditSuppressed,
 	)

@@ -29,16 +29,19 @@ func Text(s string) string {
 	return out.String()
 }
 
-var afterSemicolon = regexp.MustCompile(`(;[\s"]*)([=+\-@])`)
+// formula finds where one would begin. Where the list separator is a semicolon,
+// a spreadsheet begins a cell after each.
+var formula = regexp.MustCompile(`(^|;)([\p{Zs}"]*[=+\-@＝＋－＠])`)
 
 // Cell makes s a CSV field that a spreadsheet shows and does not compute.
-func Cell(s string) string {
-	s = Text(s)
-	if first := []rune(strings.TrimLeftFunc(s, unicode.IsSpace)); len(first) > 0 && strings.ContainsRune("=+-@＝＋－＠", first[0]) {
-		s = "'" + s
+func Cell(s string) string { return formula.ReplaceAllString(Text(s), "$1'$2") }
+
+// Count returns a number with a noun whose plural ends in s.
+func Count[N int | uint64](n N, noun string) string {
+	if n != 1 {
+		noun += "s"
 	}
-	// Where the list separator is a semicolon, a spreadsheet begins a cell there.
-	return afterSemicolon.ReplaceAllString(s, "$1'$2")
+	return fmt.Sprint(n, " ", noun)
 }
 
 // Time returns t in UTC, or "" for the zero time.

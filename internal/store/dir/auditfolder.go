@@ -30,6 +30,17 @@ type AuditFolder struct {
 	Dir string
 }
 
+// OpenAuditFolder refuses a folder without audit files, in which every search
+// would find nothing.
+func OpenAuditFolder(path string) (AuditFolder, error) {
+	a := AuditFolder{Dir: path}
+	files, err := a.files()
+	if err == nil && len(files) == 0 {
+		err = fmt.Errorf("%s holds no %s file; name the folder audit inside data_dir, or a copy of it", path, auditSuffix)
+	}
+	return a, err
+}
+
 func fileName(started time.Time, first audit.Batch) string {
 	return fmt.Sprintf("%s-%s-%012d%s", started.Format(nameTime), first.Chain, first.FirstSeq, auditSuffix)
 }
@@ -99,7 +110,7 @@ func scanFile(ctx context.Context, path string, reader *bufio.Reader, visit func
 		}
 		// A write is cut between pages, and that may fall just after a line end.
 		offset += int64(len(text))
-		torn := err != nil || offset == info.Size() && offset%pageSize == 0
+		torn := err != nil || offset >= info.Size() && offset%pageSize == 0
 		if err := visit(audit.Line{Text: bytes.TrimSuffix(text, []byte("\n")), Place: place, Torn: torn}); err != nil {
 			return err
 		}
