@@ -256,9 +256,13 @@ func TestRetentionHidesNoRemoval(t *testing.T) {
 		h.remove(h.files(operation.Unwrap)[0])
 		check(h, write(h.writer(otherSeed), excuse()))
 		h.wantFault(gap)
+		if _, err := audit.Checkpoint(h.Context(), h, ourKeys, ourSeed, time.Now()); err == nil {
+			h.Error("a checkpoint vouches for the forged chain")
+		}
 		// Nor does the next true statement repeat it.
-		h.pass(1)
-		h.prune(4 * day)
+		if len(h.prune(3*day-2*time.Hour)) == 0 {
+			h.Error("there is no new statement")
+		}
 		h.wantFault(gap)
 	})
 	pruned("an unsigned statement that looks like a crash", func(h *history) {

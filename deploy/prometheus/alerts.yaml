@@ -1,0 +1,100 @@
+# Alerts for a scrape job named kacls. docs/operations.md describes the metrics.
+groups:
+  - name: kacls
+    rules:
+      - alert: KaclsDown
+        expr: absent(up{job="kacls"} == 1)
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: No replica answers. Nobody can open or save encrypted content.
+
+      - alert: KaclsReplicaDown
+        expr: up{job="kacls"} == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A replica does not answer.
+
+      - alert: KaclsAuditUnwritable
+        expr: kacls_audit_writable == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: The audit log cannot be written, so no key is released. Check the disk or the database.
+
+      # By refusal code, since those series exist before the first failure.
+      - alert: KaclsRequestsFailing
+        expr: |
+          sum by (tenant) (rate(kacls_refusals_total{code=~".*_unavailable|internal_error"}[5m]))
+            / sum by (tenant) (rate(kacls_requests_total[5m])) > 0.05
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Over 5% of requests fail. Run kacls audit search --outcome error.
+
+      # Codes that a stranger can cause at will are left out.
+      - alert: KaclsUsersRefused
+        expr: |
+          sum by (tenant) (rate(kacls_refusals_total{code=~"authentication_audience|authentication_claim|domain_not_allowed|perimeter_.*|key_disabled|key_destroyed"}[10m]))
+            / sum by (tenant) (rate(kacls_requests_total{method=~"wrap|unwrap|delegate|privatekey.*", status!="204"}[10m])) > 0.25
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Over 25% of users' requests are refused, as after a wrong change. Run kacls audit search --outcome refused.
+
+      - alert: KaclsSlow
+        expr: |
+          histogram_quantile(0.99, sum by (tenant, le) (rate(kacls_request_duration_seconds_bucket{method=~"wrap|unwrap"}[5m]))) > 0.2
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Over 1% of wraps and unwraps take longer than 200 ms.
+
+      - alert: KaclsAuditSlow
+        expr: histogram_quantile(0.99, rate(kacls_audit_flush_duration_seconds_bucket[5m])) > 0.1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Over 1% of audit flushes take longer than 100 ms, and every request waits for one.
+
+      - alert: KaclsKeySetFailing
+        expr: kacls_key_set_failing == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: An issuer's keys cannot be fetched. Run kacls doctor.
+
+      - alert: KaclsKeySetExpiring
+        expr: kacls_key_set_age_seconds > 72 * 3600
+        labels: {severity: critical}
+        annotations:
+          summary: An issuer's keys are three days old. At four, its tokens are refused.
+
+      - alert: KaclsCertificateExpiring
+        expr: kacls_certificate_expiry_timestamp_seconds - time() < 14 * 86400
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The TLS certificate expires within 14 days.
+
+      - alert: KaclsKeyWithoutBackup
+        expr: kacls_key_versions_without_backup > 0
+        for: 1h
+        labels: {severity: critical}
+        annotations:
+          summary: A key version is in no backup. Run kacls keys backup.
+
+      - alert: KaclsReloadRefused
+        expr: kacls_config_last_reload_successful == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The last reload was refused, and the next start may be too.
+
+      - alert: KaclsChoreFailing
+        expr: kacls_chore_failing == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Background work is failing. The service's log says why.

@@ -1,0 +1,186 @@
+# Run with: promtool test rules alerts_test.yaml
+# In each test a is in trouble and b is not, and the alert is silent before it is due.
+rule_files: [alerts.yaml]
+tests:
+  - interval: 1m
+    input_series:
+      - {series: 'up{job="kacls", instance="a"}', values: '0x30'}
+      - {series: 'up{job="kacls", instance="b"}', values: '1x9 0x20'}
+    alert_rule_test:
+      - {alertname: KaclsDown, eval_time: 9m}
+      - alertname: KaclsDown
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: No replica answers. Nobody can open or save encrypted content.
+
+  - interval: 1m
+    input_series:
+      - {series: 'up{job="kacls", instance="a"}', values: '0x30'}
+      - {series: 'up{job="kacls", instance="b"}', values: '1x30'}
+    alert_rule_test:
+      - {alertname: KaclsReplicaDown, eval_time: 4m}
+      - alertname: KaclsReplicaDown
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: kacls, instance: a}
+            exp_annotations:
+              summary: A replica does not answer.
+
+  - interval: 1m
+    input_series:
+      - {series: 'kacls_audit_writable{tenant="a"}', values: '0x5'}
+      - {series: 'kacls_audit_writable{tenant="b"}', values: '1x5'}
+    alert_rule_test:
+      - {alertname: KaclsAuditUnwritable, eval_time: 0m}
+      - alertname: KaclsAuditUnwritable
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, tenant: a}
+            exp_annotations:
+              summary: The audit log cannot be written, so no key is released. Check the disk or the database.
+
+  - interval: 1m
+    input_series:
+      - {series: 'kacls_refusals_total{tenant="a", code="custodian_unavailable"}', values: '0+6x30'}
+      - {series: 'kacls_refusals_total{tenant="b", code="custodian_unavailable"}', values: '0+4x30'}
+      - {series: 'kacls_refusals_total{tenant="b", code="user_blocked"}', values: '0+50x30'}
+      - {series: 'kacls_requests_total{tenant="a", method="unwrap"}', values: '0+100x30'}
+      - {series: 'kacls_requests_total{tenant="b", method="unwrap"}', values: '0+100x30'}
+    alert_rule_test:
+      - {alertname: KaclsRequestsFailing, eval_time: 4m}
+      - alertname: KaclsRequestsFailing
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: critical, tenant: a}
+            exp_annotations:
+              summary: Over 5% of requests fail. Run kacls audit search --outcome error.
+
+  - interval: 1m
+    input_series:
+      - {series: 'kacls_refusals_total{tenant="a", code="perimeter_denied"}', values: '0+30x30'}
+      - {series: 'kacls_refusals_total{tenant="b", code="perimeter_denied"}', values: '0+20x30'}
+      - {series: 'kacls_refusals_total{tenant="b", code="authentication_signature"}', values: '0+50x30'}
+      - {series: 'kacls_requests_total{tenant="a", method="unwrap"}', values: '0+100x30'}
+      - {series: 'kacls_requests_total{tenant="b", method="unwrap"}', values: '0+100x30'}
+    alert_rule_test:
+      - {alertname: KaclsUsersRefused, eval_time: 9m}
+      - alertname: KaclsUsersRefused
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: warning, tenant: a}
+            exp_annotations:
+              summary: Over 25% of users' requests are refused, as after a wrong change. Run kacls audit search --outcome refused.
+
+  - interval: 1m
+    input_series:
+      - {series: 'kacls_request_duration_seconds_bucket{tenant="a", method="unwrap", le="0.2"}', values: '0+98x30'}
+      - {series: 'kacls_request_duration_seconds_bucket{tenant="a", method="unwrap", le="1"}', values: '0+100x30'}
+      - {series: 'kacls_request_duration_seconds_bucket{tenant="a", method="unwrap", le="+Inf"}', values: '0+100x30'}
+      - {series: 'kacls_request_duration_seconds_bucket{tenant="b", method="unwrap", le="0.2"}', values: '0+100x30'}
+      - {series: 'kacls_request_duration_seconds_bucket{tenant="b", method="unwrap", le="1"}', values: '0+100x30'}
+      - {series: 'kacls_request_duration_seconds_bucket{tenant="b", method="unwrap", le="+Inf"}', values: '0+100x30'}
+    alert_rule_test:
+      - {alertname: KaclsSlow, eval_time: 9m}
+      - alertname: KaclsSlow
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, tenant: a}
+            exp_annotations:
+              summary: Over 1% of wraps and unwraps take longer than 200 ms.
+
+  - interval: 1m
+    input_series:
+      - {series: 'kacls_audit_flush_duration_seconds_bucket{tenant="a", le="0.1"}', values: '0+98x30'}
+      - {series: 'kacls_audit_flush_duration_seconds_bucket{tenant="a", le="1"}', values: '0+100x30'}
+      - {series: 'kacls_audit_flush_duration_seconds_bucket{tenant="a", le="+Inf"}', values: '0+100x30'}
+      - {series: 'kacls_audit_flush_duration_seconds_bucket{tenant="b", le="0.1"}', values: '0+100x30'}
+      - {series: 'kacls_audit_flush_duration_seconds_bucket{tenant="b", le="1"}', values: '0+100x30'}
+      - {series: 'kacls_audit_flush_duration_seconds_bucket{tenant="b", le="+Inf"}', values: '0+100x30'}
+    alert_rule_test:
+      - {alertname: KaclsAuditSlow, eval_time: 9m}
+      - alertname: KaclsAuditSlow
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, tenant: a}
+            exp_annotations:
+              summary: Over 1% of audit flushes take longer than 100 ms, and every request waits for one.
+
+  - interval: 1m
+    input_series:
+      - {series: 'kacls_key_set_failing{tenant="a"}', values: '1x20'}
+      - {series: 'kacls_key_set_failing{tenant="b"}', values: '1x9 0x10'}
+    alert_rule_test:
+      - {alertname: KaclsKeySetFailing, eval_time: 14m}
+      - alertname: KaclsKeySetFailing
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: warning, tenant: a}
+            exp_annotations:
+              summary: An issuer's keys cannot be fetched. Run kacls doctor.
+
+  - interval: 1m
+    input_series:
+      - {series: 'kacls_key_set_age_seconds{tenant="a"}', values: '259000+60x9'}
+      - {series: 'kacls_key_set_age_seconds{tenant="b"}', values: '0+60x9'}
+    alert_rule_test:
+      - {alertname: KaclsKeySetExpiring, eval_time: 3m}
+      - alertname: KaclsKeySetExpiring
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {severity: critical, tenant: a}
+            exp_annotations:
+              summary: An issuer's keys are three days old. At four, its tokens are refused.
+
+  - interval: 1m
+    input_series:
+      - {series: 'kacls_certificate_expiry_timestamp_seconds{tenant="a"}', values: '1200000x20'}
+      - {series: 'kacls_certificate_expiry_timestamp_seconds{tenant="b"}', values: '1300000x20'}
+    alert_rule_test:
+      - {alertname: KaclsCertificateExpiring, eval_time: 14m}
+      - alertname: KaclsCertificateExpiring
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: warning, tenant: a}
+            exp_annotations:
+              summary: The TLS certificate expires within 14 days.
+
+  - interval: 1m
+    input_series:
+      - {series: 'kacls_key_versions_without_backup{tenant="a"}', values: '1x70'}
+      - {series: 'kacls_key_versions_without_backup{tenant="b"}', values: '1x30 0x40'}
+    alert_rule_test:
+      - {alertname: KaclsKeyWithoutBackup, eval_time: 59m}
+      - alertname: KaclsKeyWithoutBackup
+        eval_time: 61m
+        exp_alerts:
+          - exp_labels: {severity: critical, tenant: a}
+            exp_annotations:
+              summary: A key version is in no backup. Run kacls keys backup.
+
+  - interval: 1m
+    input_series:
+      - {series: 'kacls_config_last_reload_successful{tenant="a"}', values: '0x9'}
+      - {series: 'kacls_config_last_reload_successful{tenant="b"}', values: '0x2 1x7'}
+    alert_rule_test:
+      - {alertname: KaclsReloadRefused, eval_time: 4m}
+      - alertname: KaclsReloadRefused
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, tenant: a}
+            exp_annotations:
+              summary: The last reload was refused, and the next start may be too.
+
+  - interval: 1m
+    input_series:
+      - {series: 'kacls_chore_failing{tenant="a"}', values: '1x9'}
+      - {series: 'kacls_chore_failing{tenant="b"}', values: '1x2 0x7'}
+    alert_rule_test:
+      - {alertname: KaclsChoreFailing, eval_time: 4m}
+      - alertname: KaclsChoreFailing
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, tenant: a}
+            exp_annotations:
+              summary: Background work is failing. The service's log says why.

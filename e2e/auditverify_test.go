@@ -1,0 +1,131 @@
+package e2e
+
+import (
+	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/go-json-experiment/json"
+
+	"kacls/internal/audit"
+	"kacls/internal/deployment"
+	"kacls/internal/operation"
+	"kacls/internal/store/dir"
+	"kacls/internal/testenv"
+)
+
+func (s *site) auditFiles(t *testing.T) []string {
+	t.Helper()
+	paths, err := filepath.Glob(s.path("data/audit/*.jsonl"))
+	check(t, err)
+	return paths
+}
+
+func TestAuditorFindsTampering(t *testing.T) {
+	t.Parallel()
+	s := startSite(t, "")
+	for range 3 {
+		s.wrap(t, doc, dataKey)
+	}
+	s.server.stop(t)
+	key, checkpoint := s.run(t, "audit", "public-key"), s.run(t, "audit", "checkpoint")
+	files := s.auditFiles(t)
+	first, err := os.ReadFile(files[0])
+	check(t, err)
+	second, err := os.ReadFile(files[1])
+	check(t, err)
+	// The service's start, three wraps and its stop.
+	l := slices.Collect(strings.Lines(string(second)))
+	last, err := audit.HeadOf([]byte(strings.TrimSpace(l[4])))
+	check(t, err)
+	forged := fmt.Sprintf(`{"operation":"unwrap","format":1,"chain":%q,"seq":6,"prev":"%x"`, last.Chain, last.Hash)
+	at := func(line, seq int) string {
+		return fmt.Sprintf("b.jsonl:%d: chain %s, record %d: ", line, last.Chain, seq)
+	}
+
+	// The auditor has no configuration, and keeps files as PowerShell saves them.
+	auditor := &site{dir: t.TempDir()}
+	auditor.write(t, "key.txt", string(testenv.AsSaved(key)["UTF-16 LittleEndian"]))
+	auditor.write(t, "saved.txt", string(testenv.AsSaved(checkpoint + checkpoint)["UTF-16 LittleEndian"]))
+	auditor.write(t, "log/a.jsonl", string(first))
+	verify := []string{"audit", "verify", "--dir", "log", "--public-key", "key.txt", "--checkpoint", "saved.txt"}
+	for _, c := range []struct {
+		lines []string
+		want  string
+	}{
+		{[]string{l[0], strings.Replace(l[1], "alice", "carol", 1), l[2], l[3], l[4]}, at(2, 2) + "the signature does not verify"},
+		{[]string{l[0], l[3], l[4]}, at(2, 4) + "records 2 to 3 should come before"},
+		{[]string{l[0], l[2], l[1], l[3], l[4]}, at(3, 2) + "the record comes after record 3"},
+		{[]string{string(second), forged + "}\n"}, at(6, 6) + "no signature covers record 6: forged"},
+		{[]string{string(second), forged + l[4][strings.Index(l[4], `,"sig"`):]}, at(6, 6) + "the signature does not verify"},
+		{[]string{string(second), `{"format":1,"chain":"\u001b[2J","seq":1}` + "\n"}, `chain \x1b[2J, record 1`},
+		{[]string{strings.ReplaceAll(string(second), "\n", "\r\n")}, "CRLF; copy it as binary\nkacls: the log does not verify: 1 fault\n"},
+		{l[:3], at(3, 5) + "record 5 is missing, and the chain ends at 3"},
+		{[]string{l[0], l[1], l[2][:50]}, "record 5 is missing, and the chain ends at 2"},
+		{nil, "chain " + string(last.Chain) + ", record 5: the whole chain is missing"},
+	} {
+		auditor.write(t, "log/b.jsonl", strings.Join(c.lines, ""))
+		auditor.runFails(t, c.want, verify...)
+	}
+	out, err := auditor.command(t, append(verify, "--json")...).Output()
+	var report audit.Report
+	if check(t, json.Unmarshal(out, &report)); err == nil || len(report.Faults) != 1 || report.Faults[0].Chain != last.Chain {
+		t.Errorf("got %v and %s", err, out)
+	}
+
+	const whole = "The log verifies: 6 records in 2 chains.\n"
+	auditor.write(t, "log/b.jsonl", string(second)+forged[:30])
+	if out := auditor.run(t, verify...); !strings.Contains(out, "as by a crash") || !strings.HasSuffix(out, whole) {
+		t.Errorf("got %s", out)
+	}
+	if out := s.run(t, "audit", "verify"); out != whole {
+		t.Errorf("got %s", out)
+	}
+	otherKey := audit.FormatPublicKey(make([]byte, 32))
+	auditor.runFails(t, "signed by another key", "audit", "verify", "--dir", "log", "--public-key", otherKey)
+	auditor.runFails(t, "of another service", append(verify, "--public-key", otherKey)...)
+}
+
+// writeHistory adds one chain, with a record and a file for each of the times.
+func writeHistory(t *testing.T, d *deployment.Deployment, times ...time.Time) {
+	t.Helper()
+	var now time.Time
+	sink := &dir.AuditWriter{AuditFolder: deployment.AuditFolder(d.Config), Now: func() time.Time { return now }}
+	log := audit.NewLog(sink, d.Keys.Ring().AuditSigner(), slog.New(slog.DiscardHandler))
+	for _, now = range times {
+		check(t, log.Append(audit.Record{Time: now, Operation: operation.Unwrap, Outcome: audit.Allowed, User: alice, ResourceName: doc}))
+	}
+	check(t, log.Close())
+}
+
+func TestRetentionByCommandAndByService(t *testing.T) {
+	t.Parallel()
+	s := newSite(t)
+	s.configure(t, "")
+	s.run(t, "keys", "init")
+	ago := func(days int) time.Time { return time.Now().AddDate(0, 0, -days) }
+	writeHistory(t, s.open(t), ago(50))
+	writeHistory(t, s.open(t), ago(40), ago(20), ago(5), ago(0))
+	s.write(t, "saved.txt", s.run(t, "audit", "checkpoint"))
+	verify := []string{"audit", "verify", "--checkpoint", "saved.txt"}
+	files := s.auditFiles(t)
+
+	s.runFails(t, "give --older-than", "audit", "prune")
+	s.runFails(t, "a day at least", "audit", "prune", "--older-than", "30m")
+	if out := s.run(t, "audit", "prune", "--older-than", "30d"); out != "Removed "+filepath.Base(files[0])+"\nRemoved "+filepath.Base(files[1])+"\n" {
+		t.Errorf("got %s", out)
+	}
+	s.run(t, verify...)
+
+	s.configure(t, "audit: {retention: 10d}\n")
+	s.serve(t)
+	testenv.Eventually(t, "the service removes one more file", func() bool { return s.auditFiles(t)[0] == files[3] })
+	s.run(t, verify...)
+	check(t, os.Remove(files[3]))
+	s.runFails(t, "should come before this one", verify...)
+}
