@@ -25,7 +25,7 @@ func (r Rule) HoldsGiven(in *Input, known Known) (bool, error) {
 	return r.holds(func(e *Expression) (bool, error) {
 		authn, authz := e.reads.Authn.beyond(known.Authn, "authn"), e.reads.Authz.beyond(known.Authz, "authz")
 		result, err := e.eval(partial{(*activation)(in), map[string]bool{"authn": authn != nil, "authz": authz != nil}})
-		if unknown := append(authn, authz...); err != nil && unknown != nil {
+		if unknown := slices.Concat(authn, authz); err != nil && len(unknown) > 0 {
 			return false, &UnknownError{Claims: unknown}
 		}
 		return result, err
