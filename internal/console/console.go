@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"log/slog"
 	"net/http"
+	"path"
 	"strings"
 
 	"kacls/internal/deployment"
@@ -84,12 +85,13 @@ func (c *Console) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		header.Set("Strict-Transport-Security", "max-age=31536000")
 	}
 	r.Body = http.MaxBytesReader(w, r.Body, maxForm)
-	switch path, under := strings.CutPrefix(r.URL.EscapedPath(), c.url.Path()); {
-	case under && path == "":
+	switch rest, under := strings.CutPrefix(r.URL.EscapedPath(), c.url.Path()); {
+	case under && rest == "":
 		http.Redirect(w, r, c.url.Method(""), http.StatusSeeOther)
-	case under && path[0] == '/':
+	// The mux would redirect an unclean path, to a place outside the console's own.
+	case under && rest[0] == '/' && rest == path.Clean(rest):
 		inner := r.Clone(r.Context())
-		inner.URL.Path, inner.URL.RawPath = path, ""
+		inner.URL.Path, inner.URL.RawPath = rest, ""
 		c.handler.ServeHTTP(w, inner)
 	default:
 		c.open(notFound)(w, r)

@@ -12,6 +12,8 @@ import (
 	"strings"
 	"sync"
 	"time"
+	"unicode"
+	"unicode/utf8"
 
 	"kacls/internal/address"
 	"kacls/internal/terminal"
@@ -93,6 +95,16 @@ var pages = sync.OnceValue(func() map[string]*template.Template {
 	return all
 })
 
+// sentence gives an error's message a capital and a full stop.
+func sentence(err error) string {
+	first, size := utf8.DecodeRuneInString(err.Error())
+	text := string(unicode.ToUpper(first)) + err.Error()[size:]
+	if strings.HasSuffix(text, "?") {
+		return text
+	}
+	return text + "."
+}
+
 func show[Page any](v *visit, name, title string, page Page) error {
 	if v.rejected != nil {
 		return render(v, http.StatusBadRequest, name, title, page)
@@ -108,7 +120,9 @@ func render[Page any](v *visit, status int, name, title string, page Page) error
 		data.Notice = notices[notice(v.r.URL.Query().Get("done"))]
 	}
 	if v.rejected != nil {
-		data.Error, data.Form = v.rejected.Error(), v.r.PostForm
+		if data.Error, data.Form = sentence(v.rejected), v.r.PostForm; v.r.Method == http.MethodPost {
+			data.Error = "Not done. " + data.Error
+		}
 	}
 	var out bytes.Buffer
 	if err := pages()[name].Execute(&out, data); err != nil {

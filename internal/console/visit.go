@@ -4,6 +4,7 @@ import (
 	"crypto/subtle"
 	"errors"
 	"net/http"
+	"net/url"
 	"slices"
 
 	"kacls/internal/address"
@@ -12,6 +13,7 @@ import (
 	"kacls/internal/deployment"
 	"kacls/internal/operation"
 	"kacls/internal/refusal"
+	"kacls/internal/store"
 )
 
 // role is what a person may do in the console.
@@ -59,6 +61,9 @@ func (c *Console) open(serve handler) http.HandlerFunc {
 		if !known {
 			c.logger.Error("a console page failed", "path", r.URL.Path, "error", err)
 			p = &problem{http.StatusServiceUnavailable, "The page cannot be shown now", "The store may be down. The service's log has the cause, and `kacls doctor` the fix."}
+			if v.role != nobody && errors.Is(err, store.ErrDamaged) {
+				p.Text = sentence(err)
+			}
 		}
 		if render(v, p.Status, "problem", p.Title, p) != nil {
 			http.Error(w, p.Title, p.Status)
@@ -72,7 +77,7 @@ func (c *Console) reader(serve handler) http.HandlerFunc {
 		reading := v.r.Method != http.MethodPost
 		var ok bool
 		if v.session, ok = readCookie[session](v, sessionCookie); !ok && reading {
-			return c.redirectToProvider(v, v.r.URL.RequestURI())
+			return c.redirectToProvider(v, (&url.URL{Path: v.r.URL.Path, RawQuery: v.r.URL.Query().Encode()}).RequestURI())
 		} else if !ok {
 			return &problem{http.StatusUnauthorized, "Your session has ended", "Nothing was changed. Sign in again and repeat the step."}
 		}
@@ -81,11 +86,23 @@ func (c *Console) reader(serve handler) http.HandlerFunc {
 			clearCookie(v, sessionCookie)
 			return notListed(v.session.Email)
 		}
-		if !reading && subtle.ConstantTimeCompare([]byte(v.r.PostFormValue("csrf")), []byte(v.session.CSRF)) != 1 {
-			return errForged
+		if !reading {
+			if err := v.readForm(); err != nil {
+				return err
+			}
 		}
 		return serve(v)
 	})
+}
+
+func (v *visit) readForm() error {
+	if v.r.ParseForm() != nil {
+		return &problem{http.StatusBadRequest, "The form cannot be read", "Nothing was changed. The form is over 1 MiB, or was damaged on its way."}
+	}
+	if subtle.ConstantTimeCompare([]byte(v.r.PostForm.Get("csrf")), []byte(v.session.CSRF)) != 1 {
+		return errForged
+	}
+	return nil
 }
 
 // admin serves admins, and records an auditor's attempt at op.
@@ -104,7 +121,8 @@ func (c *Console) admin(op operation.Name, serve handler) http.HandlerFunc {
 func (c *Console) roleOf(email address.Email, provider string) role {
 	cfg := c.Current()
 	switch {
-	case provider != cfg.Admins.Provider, c.Blocks.Has(blocks.Target{User: email}):
+	// A reload can take the console out of the configuration, but not close its listener.
+	case cfg.Console.ClientID == "", provider != cfg.Admins.Provider, c.Blocks.Has(blocks.Target{User: email}):
 		return nobody
 	case cfg.Admins.Lists(email):
 		return admin
@@ -115,7 +133,7 @@ func (c *Console) roleOf(email address.Email, provider string) role {
 }
 
 func notListed(email address.Email) error {
-	return &problem{http.StatusForbidden, "You cannot use this console", string(email) + " is not one of its admins or auditors, or is blocked."}
+	return &problem{http.StatusForbidden, "You cannot use this console", string(email) + " is not one of its admins or auditors, or is blocked. To use another account, first sign out at your identity provider."}
 }
 
 func (v *visit) actor() deployment.Actor {

@@ -19,6 +19,9 @@ const (
 	MaxKeys      = 1_000_000_000
 	MaxResources = 1000
 	MaxReason    = 1 << 10
+	// MaxNames bounds the resources' names together. However they are escaped, they
+	// then fit in one line of the audit log.
+	MaxNames = 128 << 10
 	// Patience is how long a request waits for approval.
 	Patience = 7 * 24 * time.Hour
 )
@@ -63,8 +66,10 @@ func (r Request) check() error {
 		return errors.New("a grant lasts from a second to 30 days")
 	case r.MaxKeys < 1 || r.MaxKeys > MaxKeys:
 		return fmt.Errorf("a grant covers 1 to %d keys", MaxKeys)
-	case len(r.Resources) > MaxResources:
-		return fmt.Errorf("a grant names %d resources at most; for more, name none", MaxResources)
+	case len(r.Resources) > MaxResources, len(strings.Join(r.Resources, "")) > MaxNames:
+		return fmt.Errorf("a grant names %d resources at most, in %d KiB; for more, name none", MaxResources, MaxNames>>10)
+	case slices.ContainsFunc(r.Resources, func(name string) bool { return strings.HasPrefix(name, "https://") }):
+		return errors.New("name each resource as the audit log does, like //googleapis.com/drive/files/ID")
 	case slices.ContainsFunc(r.Resources, func(name string) bool { return name == "" || len(name) > envelope.MaxResourceName }):
 		return fmt.Errorf("a resource's name has 1 to %d bytes", envelope.MaxResourceName)
 	}
