@@ -46,6 +46,7 @@ func serveCommand(g *globals) *cobra.Command {
 				defer func() { err = errors.Join(err, d.Close()) }()
 				deployments = append(deployments, d)
 			}
+			daemon.LeaveHeadroom()
 			return daemon.Run(cmd.Context(), deployments, daemon.Options{Logger: logger, Stdout: cmd.OutOrStdout(), Reload: reload})
 		},
 	}

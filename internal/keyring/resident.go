@@ -11,6 +11,7 @@ import (
 	"kacls/internal/custody"
 	"kacls/internal/envelope"
 	"kacls/internal/secret"
+	"kacls/internal/waiting"
 )
 
 // custodianDeadline is how long a request waits for a resident key.
@@ -50,6 +51,7 @@ func (r *residents) close() error {
 type resident struct {
 	uri  custody.URI
 	open custody.Opener
+	room waiting.Room
 	// turn is a lock on key that a context can give up on.
 	turn chan struct{}
 	key  custody.Key
@@ -73,6 +75,10 @@ func (r *resident) connect(ctx context.Context) (custody.Key, error) {
 }
 
 func (r *resident) Seal(ctx context.Context, plaintext secret.Bytes, label []byte) ([]byte, error) {
+	if err := r.room.Enter(); err != nil {
+		return nil, err
+	}
+	defer r.room.Leave()
 	ctx, cancel := context.WithTimeout(ctx, custodianDeadline)
 	defer cancel()
 	key, err := r.connect(ctx)
@@ -83,6 +89,10 @@ func (r *resident) Seal(ctx context.Context, plaintext secret.Bytes, label []byt
 }
 
 func (r *resident) Open(ctx context.Context, sealed, label []byte) (secret.Bytes, error) {
+	if err := r.room.Enter(); err != nil {
+		return secret.Bytes{}, err
+	}
+	defer r.room.Leave()
 	ctx, cancel := context.WithTimeout(ctx, custodianDeadline)
 	defer cancel()
 	key, err := r.connect(ctx)

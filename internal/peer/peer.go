@@ -18,6 +18,7 @@ import (
 	"kacls/internal/operation"
 	"kacls/internal/refusal"
 	"kacls/internal/service"
+	"kacls/internal/waiting"
 	"kacls/internal/weburl"
 )
 
@@ -29,12 +30,13 @@ const (
 // Client implements [service.Peers].
 type Client struct {
 	http http.Client
+	room waiting.Room
 }
 
 // NewClient returns a client that follows no redirect: one could send our
 // token, and take the key from, a service that is not on the list.
 func NewClient() *Client {
-	return &Client{http.Client{
+	return &Client{http: http.Client{
 		Transport:     &http.Transport{Proxy: http.ProxyFromEnvironment, ForceAttemptHTTP2: true, MaxIdleConnsPerHost: 64, IdleConnTimeout: time.Minute},
 		Timeout:       timeout,
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
@@ -65,6 +67,10 @@ func (c *Client) PrivilegedUnwrap(ctx context.Context, peer weburl.Base, in serv
 }
 
 func (c *Client) post(ctx context.Context, url string, in service.PrivilegedUnwrapRequest) (status int, body []byte, err error) {
+	if err := c.room.Enter(); err != nil {
+		return 0, nil, err
+	}
+	defer c.room.Leave()
 	text, err := json.Marshal(in)
 	if err != nil {
 		return 0, nil, err

@@ -68,6 +68,7 @@ var advice = map[Code]string{
 	CustodianUnavailable:  "`kacls doctor` names the key that cannot be reached. Check the HSM or KMS, and this service's credentials for it.",
 	PeerUnavailable:       "Keep the original key service up, and reachable from here, until the migration ends.",
 	StoreUnavailable:      "Check the data folder or the database with `kacls doctor`.",
+	Overloaded:            "Look in the audit log for one user or client behind it, and at the audit flush time. If the traffic is real, add processors or replicas.",
 
 	Internal: "Find the request id in the service's log, and report the cause as a bug.",
 }

@@ -68,6 +68,7 @@ const (
 	CustodianUnavailable  Code = "custodian_unavailable"
 	PeerUnavailable       Code = "peer_unavailable"
 	StoreUnavailable      Code = "store_unavailable"
+	Overloaded            Code = "overloaded"
 
 	Internal Code = "internal_error"
 )
@@ -147,6 +148,8 @@ var classes = map[Code]Class{
 	CustodianUnavailable:  Unavailable,
 	PeerUnavailable:       Unavailable,
 	StoreUnavailable:      Unavailable,
+
+	Overloaded: Unavailable,
 
 	Internal: Fault,
 }

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"net/http"
 	"strings"
+	"sync"
+	"time"
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
@@ -15,20 +17,41 @@ import (
 // MaxBody is the longest request body, in bytes.
 const MaxBody = 128 << 10
 
-func readBody[Request any](x *exchange, in *Request) error {
-	if x.r.ContentLength > MaxBody {
+// usualBody has room for two tokens and a private key.
+const usualBody = 8 << 10
+
+var (
+	// arriving is the requests, of all listeners, whose bodies are being read.
+	arriving = crowd{limit: maxBodyMemory}
+	buffers  = sync.Pool{New: func() any { return bytes.NewBuffer(make([]byte, 0, usualBody+bytes.MinRead)) }}
+)
+
+// receive passes the body to use, which must keep no part of it.
+func (x *exchange) receive(use func(body []byte) error) error {
+	length := x.r.ContentLength
+	if length > MaxBody {
 		return errBodyTooLarge
+	} else if length < 0 {
+		length = MaxBody
 	}
-	// Room for a usual request. More is not reserved on the client's word alone.
-	const usual = 8 << 10
-	body := bytes.NewBuffer(make([]byte, 0, min(max(x.r.ContentLength, 0), usual)+bytes.MinRead))
+	body, _ := buffers.Get().(*bytes.Buffer)
+	defer func() {
+		// It held tokens, and perhaps a key.
+		if clear(body.Bytes()); body.Cap() <= 2*usualBody {
+			body.Reset()
+			buffers.Put(body)
+		}
+	}()
+	sender := &member{weight: usualBody + length, drop: func() { _ = http.NewResponseController(x.w).SetReadDeadline(time.Unix(1, 0)) }}
+	arriving.join(sender)
 	_, err := body.ReadFrom(http.MaxBytesReader(x.w, x.r.Body, MaxBody))
+	arriving.leave(sender)
 	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
 		return errBodyTooLarge
 	} else if err != nil {
 		return refusal.New(refusal.RequestMalformed, "the body did not arrive whole and in time")
 	}
-	return decodeBody(body.Bytes(), in)
+	return use(body.Bytes())
 }
 
 var errBodyTooLarge = refusal.New(refusal.BodyTooLarge, "the body is longer than %d bytes", MaxBody)

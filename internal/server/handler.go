@@ -8,6 +8,7 @@ import (
 	"net/url"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"kacls/internal/refusal"
@@ -38,6 +39,7 @@ type Handler struct {
 	service *service.Service
 	path    string
 	routes  map[string]route
+	working atomic.Int64
 }
 
 // NewHandler returns the handler of svc.

@@ -2,6 +2,7 @@ package server
 
 import (
 	"context"
+	"errors"
 	"maps"
 	"net/http"
 	"slices"
@@ -31,17 +32,17 @@ func (h *Handler) newRoutes() map[string]route {
 	svc := h.service
 	routes := map[string]route{}
 	for _, r := range []route{
-		post(svc, operation.Wrap, svc.Wrap),
-		post(svc, operation.Unwrap, svc.Unwrap),
-		post(svc, operation.Delegate, svc.Delegate),
-		post(svc, operation.Digest, svc.Digest),
-		post(svc, operation.Rewrap, svc.Rewrap),
-		post(svc, operation.PrivilegedWrap, svc.PrivilegedWrap),
-		post(svc, operation.PrivilegedUnwrap, svc.PrivilegedUnwrap),
-		post(svc, operation.PrivateKeySign, svc.PrivateKeySign),
-		post(svc, operation.PrivateKeyDecrypt, svc.PrivateKeyDecrypt),
-		post(svc, operation.PrivilegedPrivateKeyDecrypt, svc.PrivilegedPrivateKeyDecrypt),
-		post(svc, operation.WrapPrivateKey, svc.WrapPrivateKey),
+		post(h, operation.Wrap, svc.Wrap),
+		post(h, operation.Unwrap, svc.Unwrap),
+		post(h, operation.Delegate, svc.Delegate),
+		post(h, operation.Digest, svc.Digest),
+		post(h, operation.Rewrap, svc.Rewrap),
+		post(h, operation.PrivilegedWrap, svc.PrivilegedWrap),
+		post(h, operation.PrivilegedUnwrap, svc.PrivilegedUnwrap),
+		post(h, operation.PrivateKeySign, svc.PrivateKeySign),
+		post(h, operation.PrivateKeyDecrypt, svc.PrivateKeyDecrypt),
+		post(h, operation.PrivilegedPrivateKeyDecrypt, svc.PrivilegedPrivateKeyDecrypt),
+		post(h, operation.WrapPrivateKey, svc.WrapPrivateKey),
 	} {
 		routes[string(r.operation)] = r
 	}
@@ -56,13 +57,30 @@ func (h *Handler) newRoutes() map[string]route {
 	return routes
 }
 
-func post[Request, Reply any](svc *service.Service, op operation.Name, method func(context.Context, service.Call, Request) (Reply, error)) route {
+// maxWorking is how many requests of one service may be past their bodies at once.
+// More would only wait, for the processor or the disk, so they are refused instead.
+const maxWorking = 512
+
+func post[Request, Reply any](h *Handler, op operation.Name, method func(context.Context, service.Call, Request) (Reply, error)) route {
 	return route{verb: http.MethodPost, operation: op, serve: func(x *exchange) error {
 		var in Request
-		if err := readBody(x, &in); err != nil {
-			return svc.Reject(x.r.Context(), x.call, op, err)
+		err := x.receive(func(body []byte) error {
+			if h.working.Load() >= maxWorking {
+				return service.ErrOverloaded
+			}
+			return decodeBody(body, &in)
+		})
+		if errors.Is(err, service.ErrOverloaded) {
+			return h.service.Shed()
+		}
+		h.working.Add(1)
+		if err != nil {
+			defer h.working.Add(-1)
+			return h.service.Reject(x.r.Context(), x.call, op, err)
 		}
 		out, err := method(x.r.Context(), x.call, in)
+		// Before the reply, which a client can take slowly.
+		h.working.Add(-1)
 		if err != nil {
 			return err
 		}

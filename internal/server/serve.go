@@ -53,6 +53,8 @@ func Serve(ctx context.Context, listener net.Listener, handler http.Handler, tls
 		WriteTimeout:      writeTimeout,
 		IdleTimeout:       idleTimeout,
 		MaxHeaderBytes:    maxHeaders,
+		ConnState:         limitConnections(maxConnections),
+		HTTP2:             &http.HTTP2Config{MaxReadFrameSize: 16 << 10, MaxReceiveBufferPerConnection: 2 * MaxBody, WriteByteTimeout: writeTimeout},
 		// Mostly failed handshakes, which any scanner can cause at will.
 		ErrorLog:                     slog.NewLogLogger(logger.Handler(), slog.LevelDebug),
 		DisableGeneralOptionsHandler: true,

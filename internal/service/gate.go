@@ -33,6 +33,8 @@ type request struct {
 	record audit.Record
 	// known is set once a token shows that the caller has business here.
 	known bool
+	// release gives back a processor, if the request has taken one.
+	release func()
 }
 
 // gate runs the steps of a method and records how they ended. It is the only
@@ -49,6 +51,7 @@ func gate[Reply any](ctx context.Context, s *Service, call Call, op operation.Na
 		reply, err = steps(r)
 		return err
 	})
+	r.releaseProcessor()
 	if err = s.conclude(r, err); err != nil {
 		var none Reply
 		return none, err

@@ -23,6 +23,8 @@ func (r *request) checkGrant() error {
 	if !r.Admins.Approval || r.peer != nil {
 		return nil
 	}
+	// Waiting for the store is no use of a processor.
+	r.releaseProcessor()
 	ctx, cancel := context.WithTimeout(r.ctx, grantDeadline)
 	defer cancel()
 	id, err := r.Grants.Spend(ctx, takeout.Use{Admin: r.who.Email(), Resource: r.record.ResourceName, Owners: r.record.Owners}, r.now)

@@ -104,6 +104,10 @@ func (r *request) openPrivateKey(wrapped string) (mailkey.Key, error) {
 	if err != nil {
 		return mailkey.Key{}, keyRefusal(err)
 	}
+	// From here on, as parsing the key is costly too.
+	if err := r.takeProcessor(); err != nil {
+		return mailkey.Key{}, err
+	}
 	key, err := mailkey.Parse(sealed.PKCS8)
 	if err != nil {
 		return mailkey.Key{}, keyRefusal(envelope.ErrInvalid)

@@ -39,6 +39,13 @@ func (s *strangers) admit(record *audit.Record) bool {
 	return true
 }
 
+// Shed counts a request that is refused unread, and returns its refusal. A record
+// for each would cost what shedding saves.
+func (s *Service) Shed() error {
+	s.strangers.suppressed.Add(1)
+	return ErrOverloaded
+}
+
 // RecordSuppressed writes how many refusals have gone without a record of
 // their own since it was last called, if any have.
 func (s *Service) RecordSuppressed() error {
@@ -48,7 +55,7 @@ func (s *Service) RecordSuppressed() error {
 	}
 	err := s.parts.Audit.Append(audit.Record{
 		Time: s.parts.Now(), RequestID: NewRequestID(), Operation: operation.AuditSuppressed, Outcome: audit.Refused,
-		Count: count, Detail: "requests without a valid token, beyond the rate at which they are recorded",
+		Count: count, Detail: "requests shed under overload, or without a valid token and beyond the rate at which those are recorded",
 	})
 	if err != nil {
 		s.strangers.suppressed.Add(count)

@@ -1,7 +1,10 @@
 package token
 
 import (
+	"bytes"
 	"context"
+	"crypto/sha256"
+	"encoding/base64"
 	"slices"
 	"strings"
 	"time"
@@ -24,47 +27,73 @@ var algorithms = []jose.SignatureAlgorithm{
 
 // unverified is a token that has been taken apart and is not yet trusted.
 type unverified struct {
-	field  *field
+	field   *field
+	raw     string
+	payload []byte
+	claims  Claims
+	issuer  string
+
+	// Set by readHeader.
 	jws    *jose.JSONWebSignature
 	header jose.Header
-	claims Claims
-	issuer string
 }
 
+// parse reads just the claims, which name the issuer. The library reads the
+// whole token only if its signature has to be verified.
 func parse(f *field, raw string) (*unverified, error) {
 	if len(raw) > MaxSize {
 		return nil, f.refuse(refusal.FieldTooLarge, "is longer than %d bytes", MaxSize)
 	}
-	// The library's errors may quote the token, so they are dropped.
-	jws, err := jose.ParseSignedCompact(raw, algorithms)
-	if err != nil {
-		return nil, f.refuse(f.malformed, "is not a JWT signed with an RS, PS or ES algorithm")
+	t := &unverified{field: f, raw: raw}
+	parts := strings.SplitN(raw, ".", 4)
+	if len(parts) != 3 {
+		return nil, t.notJWT()
 	}
-	t := &unverified{field: f, jws: jws, header: jws.Signatures[0].Protected}
-	extra := t.header.ExtraHeaders
-	if t.header.JSONWebKey != nil || extra["jku"] != nil || extra["x5u"] != nil {
-		return nil, f.refuse(f.malformed, "names its own key (jwk, jku or x5u); only the issuer's published keys count")
-	}
-	if extra["crit"] != nil || extra["b64"] != nil {
-		return nil, f.refuse(f.malformed, "asks for an extension (crit or b64) that is not supported")
+	var err error
+	if t.payload, err = base64.RawURLEncoding.DecodeString(parts[1]); err != nil {
+		return nil, t.notJWT()
 	}
 	// Unlike encoding/json, this parser refuses a repeated name and invalid
 	// UTF-8, and does not take EMAIL for email.
-	if json.Unmarshal(jws.UnsafePayloadWithoutVerification(), &t.claims) != nil || t.claims == nil {
+	var value any
+	if json.Unmarshal(t.payload, &value) == nil {
+		t.claims, _ = value.(map[string]any)
+	}
+	if t.claims == nil {
 		return nil, f.refuse(f.malformed, "has claims that are not one JSON object with each name once")
 	}
 	t.issuer, _ = t.claims["iss"].(string)
 	return t, nil
 }
 
+func (t *unverified) notJWT() error {
+	return t.field.refuse(t.field.malformed, "is not a JWT signed with an RS, PS or ES algorithm")
+}
+
+func (t *unverified) readHeader() (err error) {
+	// The library's errors may quote the token, so they are dropped.
+	if t.jws, err = jose.ParseSignedCompact(t.raw, algorithms); err != nil {
+		return t.notJWT()
+	}
+	t.header = t.jws.Signatures[0].Protected
+	f, extra := t.field, t.header.ExtraHeaders
+	if t.header.JSONWebKey != nil || extra["jku"] != nil || extra["x5u"] != nil {
+		return f.refuse(f.malformed, "names its own key (jwk, jku or x5u); only the issuer's published keys count")
+	}
+	if extra["crit"] != nil || extra["b64"] != nil {
+		return f.refuse(f.malformed, "asks for an extension (crit or b64) that is not supported")
+	}
+	return nil
+}
+
 func (t *unverified) untrustedIssuer() error {
 	return t.field.refuse(t.field.issuer, "claims the issuer %s, which is not trusted for %s", refusal.Quote(t.issuer), t.field.name)
 }
 
-// signedBy reports whether one of keys verifies the token, and whether any of
-// them has the id that the token names.
-func (t *unverified) signedBy(keys []PublicKey) (verified, known bool) {
-	for _, key := range keys {
+// signedBy returns the one of keys that verifies the token, or nil, and whether
+// any of them has the id that the token names.
+func (t *unverified) signedBy(keys []PublicKey) (signer *PublicKey, known bool) {
+	for i, key := range keys {
 		if t.header.KeyID != "" && key.jwk.KeyID != "" && key.jwk.KeyID != t.header.KeyID {
 			continue
 		}
@@ -72,27 +101,35 @@ func (t *unverified) signedBy(keys []PublicKey) (verified, known bool) {
 		if key.jwk.Algorithm != "" && key.jwk.Algorithm != t.header.Algorithm {
 			continue
 		}
-		if _, err := t.jws.Verify(key.jwk.Key); err == nil {
-			return true, true
+		// What is signed must be what we took the claims from.
+		if payload, err := t.jws.Verify(key.jwk.Key); err == nil && bytes.Equal(payload, t.payload) {
+			return &keys[i], true
 		}
 	}
-	return false, known
+	return nil, known
 }
 
 // checkSignature verifies the token by the keys of its own issuer alone.
-func (t *unverified) checkSignature(ctx context.Context, set *keySet) error {
-	state := set.state.Load()
-	verified, known := t.signedBy(state.usable())
-	if verified {
+func (t *unverified) checkSignature(ctx context.Context, set *keySet, cache *seen) error {
+	state, digest := set.state.Load(), sha256.Sum256([]byte(t.raw))
+	if signer, ok := cache.signer(digest); ok && slices.ContainsFunc(state.usable(), func(k PublicKey) bool { return k.fingerprint == signer }) {
 		return nil
 	}
-	// The issuer may have rotated, with a new key id or with the same.
-	fresh, outage := set.refetch(ctx)
-	if fresh != state {
-		verified, known = t.signedBy(fresh.usable())
+	if err := t.readHeader(); err != nil {
+		return err
+	}
+	signer, known := t.signedBy(state.usable())
+	var outage error
+	if signer == nil {
+		// The issuer may have rotated, with a new key id or with the same.
+		var fresh *keyState
+		if fresh, outage = set.refetch(ctx); fresh != state {
+			signer, known = t.signedBy(fresh.usable())
+		}
 	}
 	switch {
-	case verified:
+	case signer != nil:
+		cache.add(digest, signer.fingerprint)
 		return nil
 	case known:
 		return t.field.refuse(t.field.signature, "has a signature that its issuer's key does not verify")

@@ -8,6 +8,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"kacls/internal/waiting"
 )
 
 const (
@@ -35,6 +37,7 @@ type keySet struct {
 	state atomic.Pointer[keyState]
 	// wanted is false while nobody has needed the keys of an on-demand issuer.
 	wanted atomic.Bool
+	room   waiting.Room
 
 	mu       sync.Mutex
 	inFlight chan struct{}
@@ -66,6 +69,10 @@ func (s *keyState) usable() []PublicKey {
 func (s *keySet) refetch(ctx context.Context) (*keyState, error) {
 	s.wanted.Store(true)
 	if done := s.start(coolDown); done != nil {
+		if err := s.room.Enter(); err != nil {
+			return s.state.Load(), fmt.Errorf("%v: %w", s.source, err)
+		}
+		defer s.room.Leave()
 		timer := time.NewTimer(requestWait)
 		defer timer.Stop()
 		select {

@@ -61,7 +61,7 @@ func (s Self) KeySet(now time.Time) jose.JSONWebKeySet {
 func (s Self) publicKeys(now time.Time) []PublicKey {
 	var keys []PublicKey
 	for _, jwk := range s.KeySet(now).Keys {
-		keys = append(keys, PublicKey{jwk})
+		keys = append(keys, PublicKey{jwk: jwk})
 	}
 	return keys
 }
@@ -185,15 +185,18 @@ func (v *Verifier) delegated(ctx context.Context, t *unverified, now time.Time) 
 
 func (v *Verifier) verifyOwn(ctx context.Context, t *unverified, now time.Time) (*signed, error) {
 	self := v.settings.Self
-	verified, known := t.signedBy(self.publicKeys(now))
+	if err := t.readHeader(); err != nil {
+		return nil, err
+	}
+	signer, known := t.signedBy(self.publicKeys(now))
 	if !known {
 		// Another replica may have signed with a key that is new to this one.
 		if err := self.Keys.Refresh(ctx); err != nil {
 			return nil, t.field.refuse(refusal.IssuerKeysUnavailable, "cannot be verified now: this service's keyring is unavailable").Because(err)
 		}
-		verified, _ = t.signedBy(self.publicKeys(now))
+		signer, _ = t.signedBy(self.publicKeys(now))
 	}
-	if !verified {
+	if signer == nil {
 		return nil, t.field.refuse(t.field.signature, "is not signed by a current key of this service")
 	}
 	return v.current(t, now)

@@ -11,6 +11,7 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+	"unique"
 
 	"github.com/go-jose/go-jose/v4"
 	"github.com/go-json-experiment/json"
@@ -39,7 +40,8 @@ func (s Source) String() string { return s.Discover + s.URL + s.File }
 
 // PublicKey is a key that may verify tokens.
 type PublicKey struct {
-	jwk jose.JSONWebKey
+	jwk         jose.JSONWebKey
+	fingerprint fingerprint
 }
 
 // ID returns the key's kid.
@@ -203,9 +205,11 @@ func parseKey(raw []byte) (PublicKey, bool) {
 		*number = strings.TrimRight(*number, "=")
 	}
 	var key PublicKey
-	if bare, err := json.Marshal(members); err != nil || key.jwk.UnmarshalJSON(bare) != nil {
+	bare, err := json.Marshal(members)
+	if err != nil || key.jwk.UnmarshalJSON(bare) != nil {
 		return PublicKey{}, false
 	}
+	key.fingerprint = unique.Make(string(bare))
 	switch public := key.jwk.Key.(type) {
 	case *rsa.PublicKey:
 		return key, public.N.BitLen() >= minRSABits

@@ -41,6 +41,8 @@ type Verifier struct {
 	transport http.RoundTripper
 	logger    *slog.Logger
 	keySets   map[Source]*keySet
+	// seen is not handed on by [Verifier.With], so a reload empties it.
+	seen seen
 }
 
 type identityIssuer struct {
@@ -146,7 +148,7 @@ func (v *Verifier) KeySets() map[string]KeySetStatus {
 
 // verify checks what every kind of token must pass: signature and times.
 func (v *Verifier) verify(ctx context.Context, t *unverified, keys *keySet, now time.Time) (*signed, error) {
-	if err := t.checkSignature(ctx, keys); err != nil {
+	if err := t.checkSignature(ctx, keys, &v.seen); err != nil {
 		return nil, err
 	}
 	return v.current(t, now)
