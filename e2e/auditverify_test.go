@@ -62,7 +62,7 @@ func TestAuditorFindsTampering(t *testing.T) {
 		{[]string{l[0], l[3], l[4]}, at(2, 4) + "records 2 to 3 should come before"},
 		{[]string{l[0], l[2], l[1], l[3], l[4]}, at(3, 2) + "the record comes after record 3"},
 		{[]string{string(second), forged + "}\n"}, at(6, 6) + "no signature covers record 6: forged"},
-		{[]string{string(second), forged + l[4][strings.Index(l[4], `,"sig"`):]}, at(6, 6) + "the signature does not verify"},
+		{[]string{string(second), forged + l[4][len(l[4])-len(`,"sig":""}`+"\n")-88:]}, at(6, 6) + "the signature does not verify"},
 		{[]string{string(second), `{"format":1,"chain":"\u001b[2J","seq":1}` + "\n"}, `chain \x1b[2J, record 1`},
 		{[]string{strings.ReplaceAll(string(second), "\n", "\r\n")}, "CRLF; copy it as binary\nkacls: the log does not verify: 1 fault\n"},
 		{l[:3], at(3, 5) + "record 5 is missing, and the chain ends at 3"},

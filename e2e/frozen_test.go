@@ -109,7 +109,7 @@ func TestFormat1StaysReadable(t *testing.T) {
 			t.Errorf("got %s and the record %+v", reply.Text, got.Record)
 		}
 		wantRefused(t, sample.sign(t, s, bob), http.StatusForbidden, refusal.NotKeyOwner)
-		wantRefused(t, s.unwrap(t, doc, sample.Blob), http.StatusRequestEntityTooLarge, refusal.FieldTooLarge)
+		wantRefused(t, s.unwrap(t, doc, sample.Blob), http.StatusBadRequest, refusal.BlobInvalid)
 	})
 	// Today's records continue the frozen ones.
 	s.wantLogVerifies(t)

@@ -112,4 +112,4 @@ func ParsePublicKeys(text string) ([]ed25519.PublicKey, error) {
 	return keys, nil
 }
 
-var errNoPublicKey = errors.New("not the output of `kacls audit public-key`, which starts with " + publicKeyPrefix)
+var errNoPublicKey = errors.New("not the output of `kacls audit public-key`, which looks like " + publicKeyPrefix + "BASE64")
