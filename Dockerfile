@@ -13,7 +13,7 @@ COPY --from=build /out/kacls /usr/bin/kacls
 COPY --from=build --chown=65532:65532 /state/ /var/lib/
 # A number, so that Kubernetes can tell that it is not root.
 USER 65532:65532
-ENV KACLS_CONFIG=/etc/kacls/kacls.yaml
+WORKDIR /var/lib/kacls
 EXPOSE 8443
 ENTRYPOINT ["/usr/bin/kacls"]
 CMD ["serve"]

@@ -87,7 +87,11 @@ volumes:
 
 {{- define "kacls.container" -}}
 image: {{ required "set image to one built from the Dockerfile" .Values.image | quote }}
-env: {{ toJson .Values.env }}
+env:
+  - {name: KACLS_CONFIG, value: /etc/kacls/kacls.yaml}
+  {{- range .Values.env }}
+  - {{ toJson . }}
+  {{- end }}
 resources: {{ toJson .Values.resources }}
 securityContext:
   readOnlyRootFilesystem: true
