@@ -13,6 +13,7 @@ import (
 	"kacls/internal/custody"
 	"kacls/internal/deployment"
 	"kacls/internal/envelope"
+	"kacls/internal/keyring"
 	"kacls/internal/terminal"
 )
 
@@ -75,11 +76,15 @@ func keysListCommand(g *globals) *cobra.Command {
 		}
 		table := terminal.NewTable(cmd.OutOrStdout(), "ID", "STATE", "CREATED", "LAST USED", "BACKUP")
 		for _, v := range versions {
-			backup := map[deployment.BackupStatus]string{
-				deployment.BackedUp:   terminal.Time(v.BackedUp),
-				deployment.NoBackup:   "NO BACKUP: run `kacls keys backup`",
-				deployment.DeviceOnly: "resident: only its device can back it up: " + string(v.Resident),
-			}[v.Backup]
+			backup := terminal.Time(v.BackedUp)
+			if v.Backup == deployment.NoBackup {
+				backup = "NO BACKUP: run `kacls keys backup`"
+			}
+			if v.Resident != "" {
+				backup += "; RESIDENT, so only its device can back up the key: " + string(v.Resident)
+			} else if v.State == keyring.Destroyed {
+				backup = ""
+			}
 			if err := table.Row(fmt.Sprint(v.ID), string(v.State), terminal.Time(v.Created), terminal.Time(v.LastUsed), backup); err != nil {
 				return err
 			}
@@ -153,13 +158,28 @@ func keysDestroyCommand(g *globals) *cobra.Command {
 			phrase := fmt.Sprintf("destroy %d", id)
 			fmt.Fprintf(cmd.OutOrStdout(), "Nothing wrapped under key version %d will open again.\n"+
 				"Old backups still hold it, and a resident key stays in its device: delete those too if it must be gone.\nType %q to go on: ", id, phrase)
-			answers := bufio.NewScanner(cmd.InOrStdin())
-			if !answers.Scan() || strings.TrimSpace(answers.Text()) != phrase {
+			if typedLine(cmd) != phrase {
 				return fmt.Errorf("%q was not typed, so nothing was destroyed", phrase)
 			}
 			return nil
 		})
 	})
+}
+
+// typedLine returns "" at Ctrl-C, which a read alone would not notice.
+func typedLine(cmd *cobra.Command) string {
+	typed := make(chan string, 1)
+	go func() {
+		lines := bufio.NewScanner(cmd.InOrStdin())
+		lines.Scan()
+		typed <- strings.TrimSpace(lines.Text())
+	}()
+	select {
+	case line := <-typed:
+		return line
+	case <-cmd.Context().Done():
+		return ""
+	}
 }
 
 func keysResealCommand(g *globals) *cobra.Command {

@@ -125,7 +125,7 @@ func readIdentities(path string) ([]age.Identity, error) {
 		return nil, err
 	}
 	if bytes.HasPrefix(raw, []byte("age-encryption.org/")) || bytes.HasPrefix(raw, []byte(armor.Header)) {
-		return nil, fmt.Errorf("%s is encrypted; if it is the recovery identity, decrypt it with `age -d` first", path)
+		return nil, fmt.Errorf("%s is encrypted: either it is the backup and not the identity, or it needs `age -d` first", path)
 	}
 	// It may have been typed in from paper.
 	text, err := textfile.Decode(raw)

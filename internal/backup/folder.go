@@ -24,9 +24,10 @@ func FileName(ring *keyring.Ring, now time.Time) string {
 	return fmt.Sprintf("%s%s-%s.age", prefix(ring), now.UTC().Format("20060102T150405Z"), strings.ToLower(rand.Text()[:4]))
 }
 
-// prefix tells keyrings apart, and says which versions a backup holds.
+// prefix tells keyrings apart, and says which versions a backup holds. Its zeros
+// make the newest backup of a keyring sort last.
 func prefix(ring *keyring.Ring) string {
-	return fmt.Sprintf("keyring-%.8s-v%d-", strings.ToLower(ring.ID), ring.Versions[len(ring.Versions)-1].ID)
+	return fmt.Sprintf("keyring-%.8s-v%06d-", strings.ToLower(ring.ID), ring.Versions[len(ring.Versions)-1].ID)
 }
 
 // Current returns a backup in the folder that, by its name, holds ring's newest

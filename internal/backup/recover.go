@@ -1,7 +1,6 @@
 package backup
 
 import (
-	"bufio"
 	"bytes"
 	"cmp"
 	"context"
@@ -13,13 +12,13 @@ import (
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
 
 	"kacls/internal/address"
 	"kacls/internal/audit"
 	"kacls/internal/envelope"
+	"kacls/internal/keyring"
 	"kacls/internal/service"
+	"kacls/internal/textfile"
 )
 
 // Recovered is the answer for one wrapped key. It holds the key in the clear.
@@ -38,6 +37,19 @@ type Recovered struct {
 
 // Recover opens a wrapped data key or private key, given in base64.
 func Recover(ctx context.Context, keys envelope.Keys, wrapped string) (Recovered, error) {
+	recovered, err := open(ctx, keys, wrapped)
+	switch {
+	case errors.Is(err, envelope.ErrInvalid):
+		return Recovered{}, fmt.Errorf("%w: it is damaged, from another service, or newer than this backup", err)
+	case errors.Is(err, keyring.ErrDestroyed):
+		return Recovered{}, fmt.Errorf("%w; try a backup from before that", err)
+	case err != nil:
+		return Recovered{}, err
+	}
+	return recovered, nil
+}
+
+func open(ctx context.Context, keys envelope.Keys, wrapped string) (Recovered, error) {
 	blob, ok := service.DecodeBase64(strings.TrimSpace(wrapped))
 	if !ok || len(blob) == 0 {
 		return Recovered{}, errors.New("the wrapped key is missing or is not base64")
@@ -47,9 +59,7 @@ func Recover(ctx context.Context, keys envelope.Keys, wrapped string) (Recovered
 		return Recovered{Key: d.Key.Reveal(), ResourceName: d.ResourceName, PerimeterID: d.PerimeterID, KeyVersion: version}, err
 	}
 	p, version, err := envelope.OpenPrivateKey(ctx, keys, blob)
-	if errors.Is(err, envelope.ErrInvalid) {
-		return Recovered{}, fmt.Errorf("%w: it is damaged, from another service, or newer than this backup", err)
-	} else if err != nil {
+	if err != nil {
 		return Recovered{}, err
 	}
 	text := pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: p.PKCS8.Reveal()})
@@ -69,29 +79,28 @@ func (r Recovered) Write(out io.Writer) error {
 // with wrapped_key or wrapped_private_key, or bare base64. A bad one gets its
 // error and stops no other.
 func RecoverLines(ctx context.Context, keys envelope.Keys, in io.Reader, out io.Writer, progress func()) error {
-	lines := bufio.NewReader(transform.NewReader(in, unicode.BOMOverride(transform.Nop)))
-	var total, failed int
-	for number := 1; ctx.Err() == nil; number++ {
-		line, err := lines.ReadBytes('\n')
-		if line = bytes.Trim(line, " \t\r\n\ufeff"); len(line) > 0 {
-			answer := recoverLine(ctx, keys, line)
-			if answer.Line, total = number, total+1; answer.Error != "" {
-				failed++
-			}
-			if err := answer.Write(out); err != nil {
-				return err
-			}
-			progress()
+	lines := textfile.Lines(in)
+	var number, total, failed int
+	for ctx.Err() == nil && lines.Scan() {
+		number++
+		line := bytes.Trim(lines.Bytes(), " \t\u00a0\ufeff")
+		if len(line) == 0 {
+			continue
 		}
-		if errors.Is(err, io.EOF) {
-			break
-		} else if err != nil {
+		answer := recoverLine(ctx, keys, line)
+		if answer.Line, total = number, total+1; answer.Error != "" {
+			failed++
+		}
+		if err := answer.Write(out); err != nil {
 			return err
 		}
+		progress()
 	}
 	switch {
 	case ctx.Err() != nil:
 		return ctx.Err()
+	case lines.Err() != nil:
+		return fmt.Errorf("reading line %d: %w", number+1, lines.Err())
 	case total == 0:
 		return errors.New("the input holds no wrapped key")
 	case failed > 0:
@@ -111,9 +120,12 @@ func recoverLine(ctx context.Context, keys envelope.Keys, line []byte) Recovered
 	} else if json.Unmarshal(line, &question, jsontext.AllowInvalidUTF8(true)) != nil {
 		return Recovered{Error: `the line is not a JSON object like {"wrapped_key": "..."}`}
 	}
+	if (question.Key == "") == (question.PrivateKey == "") {
+		return Recovered{ID: question.ID, Error: "the line must have either wrapped_key or wrapped_private_key"}
+	}
 	answer, err := Recover(ctx, keys, cmp.Or(question.Key, question.PrivateKey))
 	if err != nil {
-		answer = Recovered{Error: err.Error()}
+		answer.Error = err.Error()
 	}
 	answer.ID = question.ID
 	return answer

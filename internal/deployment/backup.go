@@ -13,6 +13,7 @@ import (
 	"kacls/internal/backup"
 	"kacls/internal/config"
 	"kacls/internal/durable"
+	"kacls/internal/envelope"
 	"kacls/internal/keyring"
 	"kacls/internal/operation"
 	"kacls/internal/store"
@@ -28,6 +29,9 @@ func (d *Deployment) Backup(ctx context.Context, path string, recipients []backu
 	}
 	if len(settings.Recipients) == 0 {
 		return "", errors.New("a backup needs a recipient: give --recipient or set backup.recipients; `kacls keys recovery-identity FILE` makes one")
+	}
+	if path == "-" {
+		return "", errors.New("a backup goes to a file, so that it is known to be stored; give --output a name")
 	}
 	if path == "" && settings.Dir == "" {
 		return "", errors.New("a backup needs a place: give --output or set backup.dir")
@@ -75,6 +79,8 @@ func writeBackup(path string, ring *keyring.Ring, recipients []backup.Recipient,
 	}
 	if err = durable.Create(path, data); errors.Is(err, fs.ErrExist) {
 		return fmt.Errorf("%s exists, and a backup never replaces a file; name another", path)
+	} else if errors.Is(err, fs.ErrNotExist) {
+		return fmt.Errorf("there is no folder %s", filepath.Dir(path))
 	}
 	return err
 }
@@ -83,6 +89,9 @@ func writeBackup(path string, ring *keyring.Ring, recipients []backup.Recipient,
 type Restored struct {
 	Created
 	keyring.Merged
+	Primary envelope.VersionID
+	// Rebuilt is set if the keyring is now the backup's and nothing more.
+	Rebuilt bool
 	// SetAside is where a keyring that did not open is now kept.
 	SetAside string
 }
@@ -97,7 +106,9 @@ func Restore(ctx context.Context, cfg *config.Config, logger *slog.Logger, saved
 		restored := Restored{Created: Created{Keyring: d.Store.Where(keyring.Document)}}
 		err = d.changeKeys(ctx, operation.KeysRestore, func(ring *keyring.Ring, record *audit.Record, now time.Time) error {
 			restored.Merged = ring.Merge(saved, now)
-			record.Detail = fmt.Sprintf("added %v, revived %v, twinned %v", restored.Added, restored.Revived, restored.Twinned)
+			record.Detail = fmt.Sprintf("added %v, revived %v, twinned %v, disabled %v, primary %d",
+				restored.Added, restored.Revived, restored.Twinned, restored.Disabled, ring.Primary().ID)
+			restored.Primary = ring.Primary().ID
 			return nil
 		})
 		return restored, errors.Join(err, d.Close())
@@ -109,9 +120,11 @@ func Restore(ctx context.Context, cfg *config.Config, logger *slog.Logger, saved
 		return Restored{}, fmt.Errorf("%w\nIf that keyring or its root key is lost for good, add --set-aside", err)
 	}
 
-	var restored Restored
+	restored := Restored{Primary: saved.Primary().ID, Rebuilt: true}
 	for _, v := range saved.Versions {
-		restored.Added = append(restored.Added, v.ID)
+		if v.State != keyring.Destroyed {
+			restored.Added = append(restored.Added, v.ID)
+		}
 	}
 	record := audit.Record{Operation: operation.KeysRestore, Detail: fmt.Sprintf("added %v", restored.Added)}
 	restored.Created, err = install(ctx, cfg, logger, record, func(s store.Store, old []byte) (*keyring.Ring, error) {

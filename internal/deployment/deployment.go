@@ -80,7 +80,7 @@ func assemble(ctx context.Context, cfg *config.Config, logger *slog.Logger, open
 	d := &Deployment{Config: cfg, Store: s, Blocks: blocks.New(s), Activity: activity.NewMeter(s), logger: logger}
 	d.current.Store(cfg)
 	d.Keys, err = open(s, keyring.Home{
-		Documents: s, Root: rootAt(cfg, cfg.RootKey), Fallbacks: d.otherRoots,
+		Documents: s, Root: rootAt(cfg, cfg.RootKey), Openers: d.roots,
 		Residents: locate.Locator{Dir: cfg.Dir()}.Open,
 	})
 	if err != nil {
@@ -100,18 +100,19 @@ func rootAt(cfg *config.Config, uri custody.URI) keyring.Root {
 	}
 }
 
-// otherRoots reads the file again, so that a running service follows the
-// keyring to a new root as soon as the configuration names it.
-func (d *Deployment) otherRoots() []keyring.Root {
-	uris := []custody.URI{d.Config.PreviousRootKey}
-	if cfg, err := config.Load(d.Config.Path); err == nil {
-		uris = []custody.URI{cfg.RootKey, cfg.PreviousRootKey}
-	}
-	var roots []keyring.Root
-	for _, uri := range uris {
-		if uri != "" && uri != d.Config.RootKey {
-			roots = append(roots, rootAt(d.Config, uri))
+// roots reads the file again, so that a running service follows the keyring to
+// a new root as soon as the configuration names it, and neither waits for nor
+// trusts one that it no longer names.
+func (d *Deployment) roots() []keyring.Root {
+	cfg := d.Config
+	if running := d.Keys != nil; running {
+		if latest, err := config.Load(cfg.Path); err == nil {
+			cfg = latest
 		}
+	}
+	roots := []keyring.Root{rootAt(cfg, cfg.RootKey)}
+	if cfg.PreviousRootKey != "" {
+		roots = append(roots, rootAt(cfg, cfg.PreviousRootKey))
 	}
 	return roots
 }

@@ -16,7 +16,8 @@ type BackupStatus string
 const (
 	BackedUp BackupStatus = "held"
 	NoBackup BackupStatus = "none"
-	// DeviceOnly marks a resident version, of which a backup holds just the URI.
+	// DeviceOnly marks a resident version that is in a backup, which holds just
+	// its URI. One that is in none has [NoBackup].
 	DeviceOnly BackupStatus = "device"
 )
 
@@ -43,7 +44,7 @@ func (d *Deployment) KeyVersions(ctx context.Context) ([]KeyVersion, error) {
 		shown := KeyVersion{ID: v.ID, State: v.State, Created: v.Created, Changed: v.Changed, LastUsed: usage.LastUsed[v.ID], Resident: v.Resident, BackedUp: v.BackedUp}
 		switch {
 		case v.State == keyring.Destroyed:
-		case v.BackedUp.IsZero() && v.Resident == "":
+		case v.BackedUp.IsZero():
 			shown.Backup = NoBackup
 		case v.Resident != "":
 			shown.Backup = DeviceOnly

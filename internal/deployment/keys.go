@@ -62,7 +62,7 @@ type Rotated struct {
 }
 
 // Rotate adds a primary version: a random key, or the one at resident.
-func (d *Deployment) Rotate(ctx context.Context, resident custody.URI) (rotated Rotated, err error) {
+func (d *Deployment) Rotate(ctx context.Context, resident custody.URI) (Rotated, error) {
 	if resident != "" {
 		// Before any record, since a URI that is refused may hold a secret.
 		if err := locate.Check(resident); err != nil {
@@ -72,27 +72,37 @@ func (d *Deployment) Rotate(ctx context.Context, resident custody.URI) (rotated 
 			return Rotated{}, fmt.Errorf("--resident: %w", err)
 		}
 	}
-	err = d.changeKeys(ctx, operation.KeysRotate, func(ring *keyring.Ring, record *audit.Record, now time.Time) (err error) {
-		if resident != "" {
-			record.Detail = "resident in " + string(resident)
-			if err := d.Keys.TryResident(ctx, resident); err != nil {
-				return err
-			}
+	return d.rotate(ctx, resident, func(_ *keyring.Ring, record *audit.Record) error {
+		if resident == "" {
+			return nil
 		}
-		rotated, err = d.rotate(ring, record, now, resident)
-		return err
+		record.Detail = "resident in " + string(resident)
+		return d.Keys.TryResident(ctx, resident)
 	})
-	return rotated, err
 }
 
-func (d *Deployment) rotate(ring *keyring.Ring, record *audit.Record, now time.Time, resident custody.URI) (Rotated, error) {
-	v, err := ring.Rotate(now, resident)
-	if err != nil {
-		return Rotated{}, err
-	}
-	record.KeyVersion = v.ID
-	path, err := backUpToFolder(d.Current().Backup, ring, now)
-	return Rotated{Version: v.ID, Backup: path}, err
+// rotate goes ahead if agree does, under the store's lock. The record comes
+// before the backup, which hands out every key.
+func (d *Deployment) rotate(ctx context.Context, resident custody.URI, agree func(*keyring.Ring, *audit.Record) error) (rotated Rotated, err error) {
+	record := &audit.Record{Operation: operation.KeysRotate}
+	err = d.recorded(record, func(commit func() error) error {
+		return d.Keys.Update(ctx, func(ring *keyring.Ring) error {
+			if err := agree(ring, record); err != nil {
+				return err
+			}
+			v, err := ring.Rotate(now(), resident)
+			if err != nil {
+				return err
+			}
+			rotated.Version, record.KeyVersion = v.ID, v.ID
+			if err := commit(); err != nil {
+				return err
+			}
+			rotated.Backup, err = backUpToFolder(d.Current().Backup, ring, v.Created)
+			return err
+		})
+	})
+	return rotated, err
 }
 
 // rotateIfDue looks again under the store's lock, so that of several replicas
@@ -107,13 +117,12 @@ func (d *Deployment) rotateIfDue(ctx context.Context) error {
 	if !due(d.Keys.Ring()) {
 		return nil
 	}
-	err := d.changeKeys(ctx, operation.KeysRotate, func(ring *keyring.Ring, record *audit.Record, now time.Time) error {
+	_, err := d.rotate(ctx, "", func(ring *keyring.Ring, record *audit.Record) error {
 		if !due(ring) {
 			return errNoChange
 		}
 		record.Detail = "scheduled"
-		_, err := d.rotate(ring, record, now, "")
-		return err
+		return nil
 	})
 	if errors.Is(err, errNoChange) {
 		return nil

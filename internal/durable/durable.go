@@ -17,8 +17,26 @@ func Replace(path string, data []byte) error {
 
 // Create is like [Replace], but fails with [fs.ErrExist] if path exists.
 func Create(path string, data []byte) error {
-	// Unlike a rename, a link fails when its target exists.
-	return write(path, data, os.Link)
+	return write(path, data, func(from, to string) error {
+		// Unlike a rename, a link fails when its target exists.
+		if err := os.Link(from, to); err == nil || errors.Is(err, fs.ErrExist) {
+			return err
+		}
+		return claimAndRename(from, to)
+	})
+}
+
+// claimAndRename serves where there are no links, as on a USB stick or a
+// mounted bucket. A crash may leave an empty file.
+func claimAndRename(from, to string) error {
+	claim, err := os.OpenFile(to, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	if err != nil {
+		return err
+	}
+	if err := claim.Close(); err != nil {
+		return err
+	}
+	return os.Rename(from, to)
 }
 
 func write(path string, data []byte, publish func(from, to string) error) error {

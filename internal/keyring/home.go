@@ -19,27 +19,28 @@ type Root func(context.Context) (custody.Key, error)
 // Home is where a keyring lives.
 type Home struct {
 	Documents store.Documents
-	Root      Root
-	// Fallbacks lists the roots to try when Root fails, as it does while a
-	// keyring moves from one root to another. It may be nil.
-	Fallbacks func() []Root
+	// Root seals a new keyring.
+	Root Root
+	// Openers lists the roots that may open the keyring now, at least one. They
+	// change while it moves from one root to another. If nil, Root alone may.
+	Openers func() []Root
 	// Residents connects to the keys that stay in their custodian.
 	Residents custody.Opener
 }
 
 // open also returns the root that opened the keyring.
-func (h Home) open(ctx context.Context, stored []byte) (*Ring, Root, error) {
-	ring, err := h.Root.open(ctx, stored)
-	if err == nil || h.Fallbacks == nil {
-		return ring, h.Root, err
+func (h Home) open(ctx context.Context, stored []byte) (_ *Ring, _ Root, err error) {
+	roots := []Root{h.Root}
+	if h.Openers != nil {
+		roots = h.Openers()
 	}
-	for _, root := range h.Fallbacks() {
+	for _, root := range roots {
 		ring, failure := root.open(ctx, stored)
 		if failure == nil {
 			return ring, root, nil
 		}
-		if errors.Is(err, ErrWrongRoot) {
-			// An outage of the other root is the likelier cause.
+		// If one root refuses and another fails, the failure is the likelier cause.
+		if err == nil || errors.Is(err, ErrWrongRoot) {
 			err = failure
 		}
 	}

@@ -3,6 +3,7 @@ package keyring
 import (
 	"bytes"
 	"context"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"sync/atomic"
@@ -36,6 +37,9 @@ type Keeper struct {
 	turn chan struct{}
 	// last is the latest look at the store.
 	last look
+	// inForce is ring as it was stored, and kept names its copy, if one was made.
+	inForce []byte
+	kept    store.Name
 }
 
 type look struct {
@@ -114,7 +118,7 @@ func (k *Keeper) look(ctx context.Context) look {
 	now := time.Now()
 	stored, err := k.home.Documents.Get(ctx, Document)
 	if err != nil {
-		return look{began: now, err: err}
+		return look{began: now, err: k.rescue(ctx, err)}
 	}
 	if last := k.last; last.stored != nil && bytes.Equal(stored, last.stored) && (last.err == nil || now.Sub(last.opened) < retryAfter) {
 		last.began = now
@@ -122,9 +126,33 @@ func (k *Keeper) look(ctx context.Context) look {
 	}
 	ring, _, err := k.open(ctx, stored)
 	if err == nil {
-		k.ring.Store(ring)
+		k.adopt(ring, stored)
 	}
-	return look{began: now, stored: stored, opened: time.Now(), err: err}
+	return look{began: now, stored: stored, opened: time.Now(), err: k.rescue(ctx, err)}
+}
+
+func (k *Keeper) adopt(ring *Ring, stored []byte) {
+	k.ring.Store(ring)
+	k.inForce, k.kept = stored, ""
+}
+
+// rescue stores the revision in force under another name if cause says that the
+// store has lost it. This process may hold the last copy of a key that it still
+// wraps with, and its next restart would end that.
+func (k *Keeper) rescue(ctx context.Context, cause error) error {
+	lost := errors.Is(cause, ErrReplaced) || errors.Is(cause, ErrDamaged) || errors.Is(cause, store.ErrNotFound)
+	if !lost || k.inForce == nil {
+		return cause
+	}
+	if k.kept == "" {
+		digest := sha256.Sum256(k.inForce)
+		name := Document + store.Name(fmt.Sprintf("-kept-r%d-%x", k.Ring().Revision, digest[:4]))
+		if err := k.home.Documents.Update(ctx, name, func([]byte) ([]byte, error) { return k.inForce, nil }); err != nil {
+			return fmt.Errorf("%w. No copy of the one in force can be stored, so do not restart: %w", cause, err)
+		}
+		k.kept = name
+	}
+	return fmt.Errorf("%w. The one in force is kept in the store as %s", cause, k.kept)
 }
 
 func (k *Keeper) open(ctx context.Context, stored []byte) (*Ring, Root, error) {
@@ -174,7 +202,7 @@ func (k *Keeper) Reseal(ctx context.Context, root Root, change func(*Ring) error
 	}
 	return k.inTurn(context.WithoutCancel(ctx), func() error {
 		if ring.Revision > k.Ring().Revision {
-			k.ring.Store(ring)
+			k.adopt(ring, stored)
 			k.last = look{stored: stored}
 		}
 		return nil

@@ -9,12 +9,14 @@ import (
 
 // Merged says what [Ring.Merge] changed.
 type Merged struct {
-	// Added versions were only in the other ring.
+	// Added versions had a key, and were only in the other ring.
 	Added []envelope.VersionID
 	// Revived versions had been destroyed, and are now disabled.
 	Revived []envelope.VersionID
 	// Twinned versions had another key under the same id, and now hold both.
 	Twinned []envelope.VersionID
+	// Disabled versions were enabled, and a later state of this keyring had them out of use.
+	Disabled []envelope.VersionID
 }
 
 // Merge takes in every key of other, and gives up none of its own.
@@ -28,7 +30,9 @@ func (r *Ring) Merge(other *Ring, now time.Time) Merged {
 			if theirs.State == Primary {
 				theirs.State = Enabled
 			}
-			r.Versions, m.Added = slices.Insert(r.Versions, i, theirs), append(m.Added, theirs.ID)
+			if r.Versions = slices.Insert(r.Versions, i, theirs); theirs.State != Destroyed {
+				m.Added = append(m.Added, theirs.ID)
+			}
 			continue
 		}
 		switch ours := &r.Versions[i]; {
@@ -38,7 +42,10 @@ func (r *Ring) Merge(other *Ring, now time.Time) Merged {
 			theirs.State, theirs.Changed = Disabled, now
 			*ours, m.Revived = theirs, append(m.Revived, theirs.ID)
 		case ours.adopt(theirs):
-			m.Twinned = append(m.Twinned, theirs.ID)
+			if m.Twinned = append(m.Twinned, theirs.ID); ours.State == Disabled {
+				// The new key has not served the wait before it can be destroyed.
+				ours.Changed = now
+			}
 		}
 	}
 	if primary := other.Primary().ID; later && slices.Contains(m.Added, primary) && primary > r.Primary().ID {
@@ -46,8 +53,12 @@ func (r *Ring) Merge(other *Ring, now time.Time) Merged {
 	}
 	for _, theirs := range other.Versions {
 		i, _ := r.index(theirs.ID)
-		if ours := &r.Versions[i]; later && ours.State == Enabled && len(ours.Twins) == 0 && (theirs.State == Disabled || theirs.State == Destroyed) {
+		ours := &r.Versions[i]
+		// A destroyed version has only its time of birth to be known by.
+		same := len(ours.Twins) == 0 && ours.Created.Equal(theirs.Created)
+		if later && same && ours.State == Enabled && (theirs.State == Disabled || theirs.State == Destroyed) {
 			ours.enter(Disabled, now)
+			m.Disabled = append(m.Disabled, ours.ID)
 		}
 	}
 	for _, seed := range other.AuditSeeds {

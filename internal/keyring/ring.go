@@ -59,6 +59,10 @@ func (v Version) holds(other Material) bool {
 	return slices.ContainsFunc(v.materials(), func(m Material) bool { return m.Key.Equal(other.Key) && m.Resident == other.Resident })
 }
 
+func (v Version) holdsAll(other Version) bool {
+	return !slices.ContainsFunc(other.materials(), func(m Material) bool { return !v.holds(m) })
+}
+
 // Ring is one revision of the keyring. Once a [Keeper] has handed it out, it
 // does not change.
 type Ring struct {
@@ -177,19 +181,24 @@ func (r *Ring) check() error {
 	return nil
 }
 
+// ErrReplaced means that the stored keyring opens, but does not follow from the
+// one in force.
+var ErrReplaced = errors.New("the stored keyring was replaced")
+
 // Succeeds refuses a keyring that would undo what known has shown. Whoever can
 // write to the store could otherwise bring a disabled key back with an old copy.
 func (r *Ring) Succeeds(known *Ring) error {
 	switch {
 	case r.ID != known.ID:
-		return errors.New("the stored keyring is not the one that this process began with; put that one back")
+		return fmt.Errorf("%w by another keyring; put back the one in force", ErrReplaced)
 	case r.Revision < known.Revision:
-		return fmt.Errorf("the stored keyring has revision %d, older than the %d in force; put the newer one back", r.Revision, known.Revision)
+		return fmt.Errorf("%w by revision %d, older than the %d in force; put the newer one back", ErrReplaced, r.Revision, known.Revision)
 	}
 	// An old copy that was changed again has a high revision, and other keys.
 	for _, old := range known.Versions {
-		if v, ok := r.Version(old.ID); !ok || v.State != Destroyed && old.State != Destroyed && !v.holds(old.Material) {
-			return fmt.Errorf("the stored keyring has lost key version %d; restore it from a backup", old.ID)
+		v, ok := r.Version(old.ID)
+		if !ok || v.State != Destroyed && old.State != Destroyed && !v.holdsAll(old) {
+			return fmt.Errorf("%w by one that lacks the key of version %d; restore that from a backup", ErrReplaced, old.ID)
 		}
 	}
 	return nil

@@ -35,8 +35,12 @@ func newStoredRing(t *testing.T) storedRing {
 	return storedRing{dir.Documents{Dir: folder}, root}
 }
 
+func (s storedRing) home() keyring.Home {
+	return keyring.Home{Documents: s.documents, Root: func(context.Context) (custody.Key, error) { return s.root, nil }}
+}
+
 func (s storedRing) keeper(t *testing.T, create bool) (*keyring.Keeper, error) {
-	home := keyring.Home{Documents: s.documents, Root: func(context.Context) (custody.Key, error) { return s.root, nil }}
+	home := s.home()
 	if create {
 		return keyring.Install(t.Context(), home, func(old []byte) (*keyring.Ring, error) {
 			if old != nil {
