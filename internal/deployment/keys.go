@@ -147,12 +147,10 @@ func (d *Deployment) Destroy(ctx context.Context, id envelope.VersionID, confirm
 	if refused == nil {
 		refused = confirm()
 	}
-	return d.changeVersion(ctx, operation.KeysDestroy, id, func(ring *keyring.Ring, id envelope.VersionID, now time.Time) error {
-		if refused != nil {
-			return refused
-		}
-		return ring.Destroy(id, now)
-	})
+	if refused != nil {
+		return d.recorded(&audit.Record{Operation: operation.KeysDestroy, KeyVersion: id}, func(func() error) error { return refused })
+	}
+	return d.changeVersion(ctx, operation.KeysDestroy, id, (*keyring.Ring).Destroy)
 }
 
 func (d *Deployment) changeVersion(ctx context.Context, op operation.Name, id envelope.VersionID, change func(*keyring.Ring, envelope.VersionID, time.Time) error) error {
