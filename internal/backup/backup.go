@@ -127,14 +127,17 @@ func readIdentities(path string) ([]age.Identity, error) {
 	if bytes.HasPrefix(raw, []byte("age-encryption.org/")) || bytes.HasPrefix(raw, []byte(armor.Header)) {
 		return nil, fmt.Errorf("%s is encrypted: either it is the backup and not the identity, or it needs `age -d` first", path)
 	}
-	// It may have been typed in from paper.
-	text, err := textfile.Decode(raw)
-	var lines []string
-	for line := range strings.Lines(strings.ToUpper(string(text))) {
-		lines = append(lines, strings.Join(strings.Fields(line), ""))
+	// It may have been typed in from paper, among notes in any code page.
+	var keys []string
+	lines := textfile.Lines(bytes.NewReader(raw))
+	for lines.Scan() {
+		line := strings.ToUpper(strings.Join(strings.Fields(strings.TrimLeft(lines.Text(), "\ufeff")), ""))
+		if strings.HasPrefix(line, "AGE-SECRET-KEY-") {
+			keys = append(keys, line)
+		}
 	}
-	identities, parseErr := age.ParseIdentities(strings.NewReader(strings.Join(lines, "\n")))
-	if err != nil || parseErr != nil {
+	identities, err := age.ParseIdentities(strings.NewReader(strings.Join(keys, "\n")))
+	if err != nil || lines.Err() != nil {
 		return nil, fmt.Errorf("%s is not a recovery identity, which is a line that starts with AGE-SECRET-KEY-; check it for a slip", path)
 	}
 	return identities, nil

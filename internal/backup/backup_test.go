@@ -95,7 +95,7 @@ func TestFilesReadHoweverTheyWereSaved(t *testing.T) {
 	must(t, w.Close())
 	backups, identities := testenv.AsSaved(armored.String()), testenv.AsSaved(identity)
 	backups["from paper"] = encrypt(t, recipient)
-	identities["from paper"] = []byte(" " + strings.ToLower(strings.ReplaceAll(identity, "-1", "-1 ")))
+	identities["from paper"] = []byte("Tresor Z\xfcrich\n " + strings.ToLower(strings.ReplaceAll(identity, "-1", "-1 ")))
 	for name := range identities {
 		ring, err := backup.Read(save(t, backups[name]), save(t, identities[name]))
 		if err != nil || !ring.Primary().Key.Equal(theRing(t).Primary().Key) {

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"io"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
@@ -115,9 +116,12 @@ func recoverLine(ctx context.Context, keys envelope.Keys, line []byte) Recovered
 		Key        string         `json:"wrapped_key"`
 		PrivateKey string         `json:"wrapped_private_key"`
 	}
+	if !utf8.Valid(line) {
+		return Recovered{Error: "the line is not UTF-8 or UTF-16 text; save the file as UTF-8"}
+	}
 	if line[0] != '{' {
 		question.Key = strings.Trim(string(line), `"`)
-	} else if json.Unmarshal(line, &question, jsontext.AllowInvalidUTF8(true)) != nil {
+	} else if json.Unmarshal(line, &question) != nil {
 		return Recovered{Error: `the line is not a JSON object like {"wrapped_key": "..."}`}
 	}
 	if (question.Key == "") == (question.PrivateKey == "") {

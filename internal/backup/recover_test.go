@@ -72,6 +72,15 @@ func TestEachLineGetsItsAnswer(t *testing.T) {
 	}
 }
 
+func TestIDInALegacyCodePageIsNotGuessed(t *testing.T) {
+	t.Parallel()
+	var out strings.Builder
+	input := "{\"id\": \"\xe9\", \"wrapped_key\": \"" + wrapped(t) + "\"}"
+	if err := backup.RecoverLines(t.Context(), offline(), strings.NewReader(input), &out, func() {}); err == nil || !strings.Contains(out.String(), "save the file as UTF-8") {
+		t.Errorf("got %v and %s", err, &out)
+	}
+}
+
 func TestInputThatHasNoLinesIsAnError(t *testing.T) {
 	t.Parallel()
 	for input, says := range map[string]string{
