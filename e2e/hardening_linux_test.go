@@ -16,7 +16,7 @@ func TestServiceGuardsItsKeysOnTheHost(t *testing.T) {
 		t.Errorf("core dumps are possible:\n%s", limits)
 	}
 	s.server.stop(t)
-	check(t, os.Chmod(s.path("root.key"), 0o644)) //nolint:gosec // The fault under test.
+	check(t, os.Chmod(s.path("root.key"), 0o644))
 	s.runFails(t, "chmod", "serve")
 	s.runFails(t, "chmod", "keys", "rotate")
 }

@@ -38,7 +38,7 @@ func ParseRecipient(text string) (Recipient, error) {
 
 func (r Recipient) parse() (age.Recipient, error) {
 	if strings.Contains(strings.ToUpper(string(r)), "AGE-SECRET-KEY") {
-		return nil, errors.New("this is the secret half of a recovery identity, which belongs offline; write its public half, age1...")
+		return nil, errors.New("this is the secret half of a recovery identity, which belongs offline; write its public half, which starts with age1")
 	}
 	all, err := age.ParseRecipients(strings.NewReader(string(r)))
 	if err != nil || len(all) != 1 {

@@ -84,7 +84,7 @@ func TestIDInALegacyCodePageIsNotGuessed(t *testing.T) {
 func TestInputThatHasNoLinesIsAnError(t *testing.T) {
 	t.Parallel()
 	for input, says := range map[string]string{
-		" \n":                               "no wrapped key",
+		"\ufeff":                            "no wrapped key",
 		"\n" + strings.Repeat("A", 1<<20+1): "line 2: it is longer than 1 MiB",
 	} {
 		var out strings.Builder
