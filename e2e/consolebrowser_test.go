@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"net/http"
+	"slices"
 	"strings"
 	"testing"
 
@@ -51,8 +52,8 @@ func (b consoleTab) open(path string) consoleTab {
 // press fills in fields, given as selectors and values in turn, and presses Enter on target.
 func (b consoleTab) press(status int, target string, fields ...string) consoleTab {
 	b.t.Helper()
-	for i := 0; i < len(fields); i += 2 {
-		evaluate[string](b.ctx, b.t, fmt.Sprintf("document.querySelector(%q).value = %q", fields[i], fields[i+1]))
+	for field := range slices.Chunk(fields, 2) {
+		evaluate[string](b.ctx, b.t, fmt.Sprintf("document.querySelector(%q).value = %q", field[0], field[1]))
 	}
 	return b.load(status, chromedp.Focus(chromedp.CSS(target)), chromedp.KeyEvent(kb.Enter))
 }

@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"net/url"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -143,8 +144,8 @@ func (v *visitor) submit(t *testing.T, path string, fields ...string) consolePag
 	if v.csrf != "" {
 		form.Set("csrf", v.csrf)
 	}
-	for i := 0; i < len(fields); i += 2 {
-		form.Set(fields[i], fields[i+1])
+	for field := range slices.Chunk(fields, 2) {
+		form.Set(field[0], field[1])
 	}
 	return v.request(t, http.MethodPost, v.console.url+path, form.Encode())
 }
@@ -158,9 +159,7 @@ func (v *visitor) request(t *testing.T, verb, target, form string) consolePage {
 	check(t, err)
 	maps.Copy(request.Header, v.header)
 	request.Header.Set("Content-Type", "application/x-www-form-urlencoded")
-	for name, value := range v.cookies {
-		request.AddCookie(&http.Cookie{Name: name, Value: value})
-	}
+	v.addCookies(request)
 	transport := &http.Transport{ForceAttemptHTTP2: true, DialContext: func(ctx context.Context, network, _ string) (net.Conn, error) {
 		return new(net.Dialer).DialContext(ctx, network, v.console.listen)
 	}}
@@ -186,6 +185,12 @@ func (v *visitor) request(t *testing.T, verb, target, form string) consolePage {
 		v.csrf = tokens[0]
 	}
 	return page
+}
+
+func (v *visitor) addCookies(request *http.Request) {
+	for name, value := range v.cookies {
+		request.Header.Add("Cookie", name+"="+value)
+	}
 }
 
 // wantSignedOut checks that a page sends the visitor to the provider.
