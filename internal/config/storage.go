@@ -2,7 +2,6 @@ package config
 
 import (
 	"cmp"
-	"net/url"
 
 	"kacls/internal/store/postgres"
 	"kacls/internal/yamlfile"
@@ -26,9 +25,8 @@ func (c *checker) storage(f storageKeys) {
 		return
 	}
 	c.out.Database = postgres.Settings{URL: f.DatabaseURL, Schema: f.DatabaseSchema, PasswordFile: c.path(f.DatabasePasswordFile)}
-	// The value is not repeated, as it may hold a password.
-	if u, err := url.Parse(f.DatabaseURL); err != nil || u.Scheme != "postgres" && u.Scheme != "postgresql" || u.Opaque != "" {
-		c.Problemf("database_url", "not the URL of a database; write it like postgres://kacls@db.example.com/kacls?sslmode=verify-full")
+	if err := postgres.CheckURL(f.DatabaseURL); err != nil {
+		c.Problemf("database_url", "%v", err)
 	}
 	if f.DataDir != "" {
 		c.Problemf("data_dir", "database_url is set too; keep one. To move this folder's contents, remove the key and run `kacls database import %s`", f.DataDir)

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgtype"
 
 	"kacls/internal/audit"
 )
@@ -33,9 +34,10 @@ type row struct {
 const selectRows = `SELECT chain, seq, period, line, time, request_id, user_key, resource_key, operation, outcome, refusal, would_refuse FROM kacls_audit `
 
 func readRow(from pgx.CollectableRow) (r row, err error) {
-	var at time.Time
+	// Unlike time.Time this takes "infinity", so that such a row is a fault and not an end to reading.
+	var at pgtype.Timestamptz
 	err = from.Scan(&r.chain, &r.seq, &r.period, &r.line, &at, &r.requestID, &r.user, &r.resource, &r.operation, &r.outcome, &r.refusal, &r.wouldRefuse)
-	r.micros = at.UnixMicro()
+	r.micros = at.Time.UnixMicro()
 	return r, err
 }
 

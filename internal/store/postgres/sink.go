@@ -17,8 +17,8 @@ import (
 // sink implements [audit.Sink].
 type sink struct {
 	store *Store
-	// pool is one connection of its own: no search or lock can keep a record waiting.
-	pool *pgxpool.Pool
+	// own has a pool to itself: no search or lock can keep a record waiting.
+	own *Store
 	// ready is the month whose partition is known to exist.
 	ready time.Time
 }
@@ -26,12 +26,18 @@ type sink struct {
 // NewSink implements [store.Store].
 func (s *Store) NewSink() audit.Sink { return &sink{store: s} }
 
-func (w *sink) connect() (err error) {
-	if w.pool == nil {
-		config := w.store.pool.Config()
-		config.MaxConns, config.MinConns, config.MinIdleConns = 1, 0, 0
-		config.ConnConfig.DefaultQueryExecMode = pgx.QueryExecModeCacheStatement
-		w.pool, err = pgxpool.NewWithConfig(context.Background(), config)
+func (w *sink) connect() error {
+	if w.own != nil {
+		return nil
+	}
+	config := w.store.pool.Config()
+	// One is in use at a time. But one that hung keeps its place in the pool for
+	// up to 15 s, and the next must not wait for that.
+	config.MaxConns, config.MinConns, config.MinIdleConns = poolSize, 0, 0
+	config.ConnConfig.DefaultQueryExecMode = pgx.QueryExecModeCacheStatement
+	pool, err := pgxpool.NewWithConfig(context.Background(), config)
+	if err == nil {
+		w.own = &Store{pool: pool, schema: w.store.schema}
 	}
 	return err
 }
@@ -59,7 +65,7 @@ func (w *sink) appendIn(ctx context.Context, period time.Time, batch audit.Batch
 		return err
 	}
 	if !period.Equal(w.ready) || batch.FirstSeq == 1 {
-		if err := w.store.ensurePartition(ctx, period); err != nil {
+		if err := w.own.ensurePartition(ctx, period); err != nil {
 			return err
 		}
 		w.ready = period
@@ -68,7 +74,7 @@ func (w *sink) appendIn(ctx context.Context, period time.Time, batch audit.Batch
 	for i, r := range batch.Records {
 		rows[i] = columnsOf(r)
 	}
-	_, err := w.pool.Exec(ctx, insert, batch.Chain, period, batch.FirstSeq, batch.Lines,
+	_, err := w.own.pool.Exec(ctx, insert, batch.Chain, period, batch.FirstSeq, batch.Lines,
 		column(rows, func(c *columns) time.Time { return time.UnixMicro(c.micros) }),
 		column(rows, func(c *columns) string { return c.requestID }),
 		column(rows, func(c *columns) int64 { return c.user }),
@@ -77,6 +83,7 @@ func (w *sink) appendIn(ctx context.Context, period time.Time, batch audit.Batch
 		column(rows, func(c *columns) string { return c.outcome }),
 		column(rows, func(c *columns) string { return c.refusal }),
 		column(rows, func(c *columns) bool { return c.wouldRefuse }))
+	leaveStandby(w.own.pool, err)
 	return err
 }
 
@@ -112,12 +119,15 @@ func keyOf(text string) int64 {
 }
 
 func (w *sink) Latest(ctx context.Context, n int) ([][]byte, error) {
-	return w.store.heads(ctx, fmt.Sprintf("ORDER BY written DESC LIMIT %d", n))
+	if err := w.connect(); err != nil {
+		return nil, err
+	}
+	return w.own.heads(ctx, fmt.Sprintf("ORDER BY written DESC LIMIT %d", n))
 }
 
 func (w *sink) Close() error {
-	if w.pool == nil {
+	if w.own == nil {
 		return nil
 	}
-	return closePool(w.pool)
+	return w.own.Close()
 }
