@@ -28,9 +28,12 @@ func databaseCommand(g *globals) *cobra.Command {
 			return err
 		}
 		out := cmd.OutOrStdout()
-		fmt.Fprintf(out, "Copied %d records and the documents %v.\n", moved.Records, moved.Documents)
-		if len(moved.Differing) > 0 {
-			fmt.Fprintf(out, "The database has its own %v, which were kept. Repeat any block or grant made in the folder since the first run.\n", moved.Differing)
+		fmt.Fprintf(out, "Copied %d audit records.\n", moved.Records)
+		for _, name := range moved.Documents {
+			fmt.Fprintf(out, "Copied the document %q.\n", name)
+		}
+		for _, name := range moved.Differing {
+			fmt.Fprintf(out, "Kept the database's %q, which differs. If it was changed in the folder since the first run, repeat the change.\n", name)
 		}
 		fmt.Fprintln(out, "If a service still runs on the folder, stop it once the replicas serve, and run this again.")
 		return nil

@@ -8,18 +8,21 @@ import (
 	"slices"
 
 	"kacls/internal/audit"
+	"kacls/internal/blocks"
 	"kacls/internal/config"
 	"kacls/internal/keyring"
 	"kacls/internal/operation"
 	"kacls/internal/store"
 	"kacls/internal/store/dir"
 	"kacls/internal/store/postgres"
+	"kacls/internal/takeout"
 )
 
 // Moved says what [MoveToDatabase] copied.
 type Moved struct {
 	Documents []store.Name
-	// Differing documents were in the database already, with other contents.
+	// Differing documents hold an operator's decisions, and were in the database
+	// already with other contents.
 	Differing []store.Name
 	Records   uint64
 }
@@ -51,8 +54,10 @@ func MoveToDatabase(ctx context.Context, cfg *config.Config, logger *slog.Logger
 	if err := checkSameKeys(ctx, cfg, target, keys.Ring()); err != nil {
 		return Moved{}, err
 	}
-	if moved.Records, err = target.Import(ctx, source, report.Heads, progress); err != nil {
-		return moved, err
+	if withLog {
+		if moved.Records, err = target.Import(ctx, source, report.Heads, progress); err != nil {
+			return moved, fmt.Errorf("copying the log, which another run takes up where this one stopped: %w", err)
+		}
 	}
 	if err := moved.copyDocuments(ctx, source, target); err != nil {
 		return moved, err
@@ -68,18 +73,43 @@ func MoveToDatabase(ctx context.Context, cfg *config.Config, logger *slog.Logger
 
 // checkSameKeys makes sure that no blob of the folder's would be stranded.
 func checkSameKeys(ctx context.Context, cfg *config.Config, target store.Store, ring *keyring.Ring) error {
+	const merge = "run `kacls keys backup` for the folder and `kacls keys restore` for the database, which merges the keys, and import again"
 	there, err := keyring.Open(ctx, keyring.Home{Documents: target, Root: rootAt(cfg, cfg.RootKey)})
 	switch {
 	case errors.Is(err, store.ErrNotFound):
-		return nil
+		return checkSameLog(ctx, target, ring)
 	case err != nil:
 		return fmt.Errorf("the database has a keyring already: %w", err)
-	case there.Ring().Succeeds(ring) != nil:
-		return errors.New("the database has a keyring that is not the folder's or a later state of it, so nothing was copied. " +
-			"Use an empty database; or run `kacls keys backup` for the folder and `kacls keys restore` for the database, which merges the keys")
+	case !there.Ring().Overlaps(ring):
+		return errors.New("the database has another keyring, so nothing was copied. Use an empty database; or " + merge)
+	case !holdsKeysOf(there.Ring(), ring):
+		return errors.New("the folder's keyring has changed since it was copied, so nothing was copied now. First " + merge)
 	}
 	return nil
 }
+
+// holdsKeysOf also accepts a keyring of other descent that ring was merged into.
+func holdsKeysOf(there, ring *keyring.Ring) bool {
+	known := *ring
+	known.ID = there.ID
+	return there.Succeeds(&known) == nil
+}
+
+// checkSameLog refuses what another deployment's unfinished import has left,
+// under which the log would never verify.
+func checkSameLog(ctx context.Context, target audit.Archive, ring *keyring.Ring) error {
+	lines, err := target.Heads(ctx)
+	for _, line := range lines {
+		if _, err := audit.SignedHead(line, ring.AuditPublicKeys()); err != nil {
+			return errors.New("the database has audit records of another keyring, so nothing was copied. Use an empty database")
+		}
+	}
+	return err
+}
+
+// decisions are the documents whose changes nobody may lose unawares. The
+// others are counters and cursors.
+var decisions = []store.Name{keyring.Document, blocks.Document, takeout.Document}
 
 var errPresent = errors.New("present already")
 
@@ -88,7 +118,9 @@ func (m *Moved) copyDocuments(ctx context.Context, source dir.Store, target stor
 	if err != nil {
 		return err
 	}
-	// The keyring goes last: no replica can start before its blocks are there.
+	// The keyring goes last: no replica can start before its blocks are there. By
+	// name, the blocks come before the witness that says they must exist.
+	slices.Sort(names)
 	names = append(slices.DeleteFunc(names, func(name store.Name) bool { return name == keyring.Document }), keyring.Document)
 	for _, name := range names {
 		body, err := source.Get(ctx, name)
@@ -100,7 +132,7 @@ func (m *Moved) copyDocuments(ctx context.Context, source dir.Store, target stor
 				m.Documents = append(m.Documents, name)
 				return body, nil
 			}
-			if !slices.Equal(old, body) {
+			if !slices.Equal(old, body) && slices.Contains(decisions, name) {
 				m.Differing = append(m.Differing, name)
 			}
 			return nil, errPresent
