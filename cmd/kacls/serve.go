@@ -40,7 +40,9 @@ func serveCommand(g *globals) *cobra.Command {
 			var deployments []*deployment.Deployment
 			for _, cfg := range configs {
 				d, failure := deployment.Open(cmd.Context(), cfg, tenantLogger(logger, cfg, len(configs)))
-				if failure != nil {
+				if failure != nil && tenants != "" {
+					return fmt.Errorf("%s: %w", cfg.Path, failure)
+				} else if failure != nil {
 					return failure
 				}
 				defer func() { err = errors.Join(err, d.Close()) }()

@@ -56,12 +56,24 @@ func (e *Endpoint) unready(ctx context.Context) (why string) {
 	if e.draining.Load() {
 		return "shutting down"
 	}
+	// All at once: the wait for one that hangs would outlast the prober's patience.
+	// A query that is cancelled costs its connection, so the slower ones run on.
+	answers := make(chan string, len(e.tenants))
 	for _, r := range e.tenants {
-		err := r.Ready(ctx)
-		if err == nil {
+		go func() {
+			if err := r.Ready(context.WithoutCancel(ctx)); err != nil {
+				answers <- fmt.Sprintf("%s: %v\n", r.Config.URL, err)
+			} else {
+				answers <- ""
+			}
+		}()
+	}
+	for range e.tenants {
+		answer := <-answers
+		if answer == "" {
 			return ""
 		}
-		why += fmt.Sprintf("%s: %v\n", r.Config.URL, err)
+		why += answer
 	}
 	return why
 }
