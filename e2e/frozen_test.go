@@ -85,7 +85,11 @@ func TestFormat1StaysReadable(t *testing.T) {
 	if len(report.Faults)+len(report.Notes) > 0 || report.Records != want.Audit.Records || !slices.Equal(report.Heads, want.Audit.Heads) {
 		t.Errorf("the frozen log gives %+v, want %+v", report, want.Audit)
 	}
+	want.wantServed(t, s)
+}
 
+// wantServed starts the service, and checks that it opens each sample.
+func (want frozenValues) wantServed(t *testing.T, s *site) {
 	s.serve(t)
 	for _, sample := range want.DataKeys {
 		t.Run(sample.Name, func(t *testing.T) {

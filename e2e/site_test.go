@@ -128,7 +128,7 @@ func (s *site) open(t testing.TB) *deployment.Deployment {
 func (s *site) records(t testing.TB) []audit.Entry {
 	t.Helper()
 	var entries []audit.Entry
-	check(t, deployment.AuditFolder(s.open(t).Config).Scan(t.Context(), func(line audit.Line) error {
+	check(t, s.open(t).Store.Scan(t.Context(), func(line audit.Line) error {
 		entry, err := audit.ParseEntry(line.Text)
 		if err == nil {
 			entries = append(entries, entry)
@@ -155,7 +155,7 @@ func (s *site) record(t testing.TB, reply sandbox.Reply) audit.Entry {
 func (s *site) wantLogVerifies(t testing.TB) {
 	t.Helper()
 	d := s.open(t)
-	report, err := audit.Verify(t.Context(), deployment.AuditFolder(d.Config), d.Keys.Ring().AuditPublicKeys(), nil)
+	report, err := audit.Verify(t.Context(), d.Store, d.Keys.Ring().AuditPublicKeys(), nil)
 	check(t, err)
 	if len(report.Faults) > 0 || report.Records == 0 {
 		t.Fatalf("the audit log has %d records and the faults %+v", report.Records, report.Faults)

@@ -62,6 +62,10 @@ func New(ctx context.Context, address string) (_ *Server, err error) {
 		}
 	}
 	if err == nil {
+		// Any account that a test adds has to give its password.
+		err = os.WriteFile(filepath.Join(s.folder, "data", "pg_hba.conf"), []byte("host all kacls samehost trust\nhost all all samehost scram-sha-256\n"), 0o600)
+	}
+	if err == nil {
 		err = s.Start(ctx)
 	}
 	if err != nil {
