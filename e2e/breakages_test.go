@@ -102,6 +102,7 @@ func TestDoctorNamesEachBreakage(t *testing.T) {
 		name, fix string
 		breaks    func(*testing.T)
 	}{
+		{"certificate not yet issued", "tls.acme", func(t *testing.T) { p.serveCertificate(t, issuedCertificate{}) }},
 		{"certificate expired", "Renew", func(t *testing.T) { certificateUntil(t, time.Now().Add(-time.Hour)) }},
 		{"certificate for another name", "has the name 127.0.0.1", func(t *testing.T) { p.serveCertificate(t, p.ca.issue(t, "127.0.0.2")) }},
 		{"certificate untrusted", "public authority", func(t *testing.T) { p.serveCertificate(t, newAuthority(t).issue(t, "127.0.0.1")) }},

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"crypto/tls"
+	"errors"
 	"io"
 	"log"
 	"net/http"
@@ -45,7 +46,10 @@ func startPatient(t *testing.T) *patient {
 	}))
 	proxy.Config.ErrorLog = log.New(io.Discard, "", 0)
 	proxy.TLS = &tls.Config{GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) {
-		return &tls.Config{Certificates: []tls.Certificate{*p.served.Load()}}, nil
+		if served := p.served.Load(); served.Leaf != nil {
+			return &tls.Config{Certificates: []tls.Certificate{*served}}, nil
+		}
+		return nil, errors.New("no certificate yet")
 	}}
 	proxy.StartTLS()
 	t.Cleanup(proxy.Close)

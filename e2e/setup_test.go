@@ -39,7 +39,8 @@ func TestSetUpPageLeadsToAnUnwrap(t *testing.T) {
 		typed := ours.Replace(block[1])
 		shell := func(script string) *exec.Cmd {
 			cmd := exec.Command(testenv.Program(t, "sh"), "-ec", script)
-			cmd.Dir, cmd.Env = s.dir, append(s.command(t).Env, "PATH="+filepath.Dir(binary(t))+":"+os.Getenv("PATH"))
+			cmd.Dir, cmd.Env = s.dir, s.command(t).Env
+			cmd.Env = append(cmd.Env, "PATH="+filepath.Dir(binary(t))+":"+os.Getenv("PATH"))
 			return cmd
 		}
 		if typed != "kacls serve\n" {

@@ -48,7 +48,7 @@ func readClock(issuer string, v *visit) (clockReading, bool) {
 	// Some caches keep the Date of the first reply, and some write their own. Both
 	// add Age. The header has whole seconds.
 	age, _ := strconv.ParseUint(v.header.Get("Age"), 10, 31)
-	latest := earliest.Add(time.Duration(age+1) * time.Second) //nolint:gosec // It has 31 bits.
+	latest := earliest.Add(time.Duration(age+1) * time.Second)
 	return clockReading{issuer, max(v.sent.Sub(latest), 0) + min(v.received.Sub(earliest), 0)}, err == nil
 }
 

@@ -81,7 +81,7 @@ func (v *visit) status(ctx context.Context, service weburl.Base) (status server.
 	return status, err
 }
 
-// certificateFix returns "" unless err is a client's refusal of a certificate.
+// certificateFix returns "" unless err is a handshake that failed over a certificate.
 func certificateFix(err error) string {
 	if wrong, ok := errors.AsType[x509.HostnameError](err); ok {
 		return "Use a certificate that has the name " + wrong.Host + "."
@@ -91,6 +91,9 @@ func certificateFix(err error) string {
 	}
 	if _, ok := errors.AsType[x509.CertificateInvalidError](err); ok {
 		return "Renew the certificate. If its dates are right, this machine's clock is wrong."
+	}
+	if alert, ok := errors.AsType[*net.OpError](err); ok && alert.Op == "remote error" {
+		return "The server broke off the handshake, as it does while it has no certificate. With `tls.acme`, the service's log says why an order fails."
 	}
 	return ""
 }

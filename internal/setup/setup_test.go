@@ -80,6 +80,15 @@ func TestIssuerShapes(t *testing.T) {
 	}
 }
 
+func TestACMEOrdersEveryNameThatGoogleCalls(t *testing.T) {
+	a := goodAnswers()
+	a.TLS, a.ACMEEmail, a.Domains = "", "it@example.com", "example.com,example.org"
+	acme := settings(t, a).Network.ACME
+	if want := []string{"kacls.test", "cse.example.com", "cse.example.org"}; acme.Email != a.ACMEEmail || !slices.Equal(acme.Names, want) {
+		t.Errorf("got %+v, want the names %q", acme, want)
+	}
+}
+
 func TestAnswersStayText(t *testing.T) {
 	for _, id := range []string{"null", "0123", "a, b", "*x", "a: b #c", `"]}`, "!x", "clé", "a:"} {
 		a := goodAnswers()

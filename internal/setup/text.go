@@ -22,7 +22,6 @@ var source string
 
 var texts = template.Must(template.New("").Funcs(template.FuncMap{
 	"yaml": scalar, "list": list, "items": items, "text": terminal.Text, "discovery": token.DiscoveryURL,
-	"cseHost": func(domain string) string { return cseconfig.Host(address.Domain(domain)) },
 }).Parse(source))
 
 var plain = regexp.MustCompile(`^[\w/]([\w./:@+-]*[\w/])?$`)
@@ -47,7 +46,8 @@ func list(all []string) string {
 // plan is the answers, and what follows from them.
 type plan struct {
 	Answers
-	Apps map[cseconfig.App]cseconfig.Client
+	Apps     map[cseconfig.App]cseconfig.Client
+	CSEHosts []string
 	// Client says what to create at the identity provider.
 	Client string
 	// LocalProxy is set if the proxy must be on this machine.
@@ -56,6 +56,9 @@ type plan struct {
 
 func newPlan(a Answers) plan {
 	p := plan{Answers: a, Client: brands[a.Brand].client}
+	for _, domain := range items(a.Domains) {
+		p.CSEHosts = append(p.CSEHosts, cseconfig.Host(address.Domain(domain)))
+	}
 	if a.Brand == Google {
 		p.Issuer, p.Apps = googleIssuer, cseconfig.GoogleClients()
 	}
