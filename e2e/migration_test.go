@@ -165,3 +165,10 @@ func TestAPeerGetsOneKeyForOneToken(t *testing.T) {
 	})
 	source.wantUncontacted(t)
 }
+
+func TestRuleAppliesToDigest(t *testing.T) {
+	t.Parallel()
+	s := startSite(t, "perimeters:\n  - {name: frozen, operations: [digest], require: 'resource_name != \""+doc+"\"'}\n")
+	wantAllowed(t, s.send(t, s.digestCall(doc+"2", s.wrap(t, doc+"2", dataKey))))
+	wantRefused(t, s.send(t, s.digestCall(doc, s.wrap(t, doc, dataKey))), 403, refusal.PerimeterDenied)
+}

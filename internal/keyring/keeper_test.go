@@ -82,3 +82,14 @@ func TestKeeperOutlivesTheLossOfItsKeyring(t *testing.T) {
 		})
 	}
 }
+
+func TestAnotherKeyringWithTheSameKeysIsNoSuccessor(t *testing.T) {
+	t.Parallel()
+	known := newRing(t)
+	other := clone(known)
+	must(t, other.Succeeds(known))
+	other.ID = newRing(t).ID
+	if err := other.Succeeds(known); !errors.Is(err, keyring.ErrReplaced) {
+		t.Errorf("got %v", err)
+	}
+}

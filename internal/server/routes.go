@@ -57,15 +57,11 @@ func (h *Handler) newRoutes() map[string]route {
 	return routes
 }
 
-// maxWorking is how many requests of one service may be past their bodies at once.
-// More would only wait, for the processor or the disk, so they are refused instead.
-const maxWorking = 512
-
 func post[Request, Reply any](h *Handler, op operation.Name, method func(context.Context, service.Call, Request) (Reply, error)) route {
 	return route{verb: http.MethodPost, operation: op, serve: func(x *exchange) error {
 		var in Request
 		err := x.receive(func(body []byte) error {
-			if h.working.Load() >= maxWorking {
+			if h.working.Load() >= service.MaxWorking {
 				return service.ErrOverloaded
 			}
 			return decodeBody(body, &in)

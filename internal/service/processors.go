@@ -9,6 +9,10 @@ import (
 	"kacls/internal/refusal"
 )
 
+// MaxWorking is how many requests of one service may be past their bodies at once.
+// More would only wait, for the processor or the disk, so they are refused instead.
+const MaxWorking = 512
+
 // ErrOverloaded is the refusal of work that there is no room for.
 var ErrOverloaded = refusal.New(refusal.Overloaded, "the service has more work than it can do now; try again shortly")
 
@@ -20,7 +24,8 @@ var processors = newFairQueue(runtime.GOMAXPROCS(0))
 // first, so that one with many jobs stands in the common line with only a few.
 type fairQueue struct {
 	running chan struct{}
-	// limit bounds those who run or wait, and so the wait. No user gets all of it.
+	// limit bounds those who run or wait, and so the wait. No user gets all of it,
+	// and on any machine it leaves places for the other methods.
 	limit int
 
 	mu    sync.Mutex
@@ -34,7 +39,7 @@ type line struct {
 }
 
 func newFairQueue(width int) *fairQueue {
-	return &fairQueue{running: make(chan struct{}, width), limit: 64 * max(width, 2), users: map[address.Email]*line{}}
+	return &fairQueue{running: make(chan struct{}, width), limit: min(64*max(width, 2), MaxWorking/2), users: map[address.Email]*line{}}
 }
 
 // take waits for a turn, which release ends.
