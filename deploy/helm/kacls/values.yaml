@@ -17,7 +17,7 @@ secrets:
   rootKey: ""
   # Holds password, and sets database_password_file.
   database: ""
-  # A kubernetes.io/tls Secret, which sets tls. Or set config.tls.proxy.
+  # A kubernetes.io/tls Secret, which sets tls. Or set config.tls.acme or .proxy.
   tls: ""
 
 # Run `kacls keys init` in a Job. Pass it with --set to the first helm install,

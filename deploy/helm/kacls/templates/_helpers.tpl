@@ -27,7 +27,7 @@ app.kubernetes.io/component: server
   {{- fail "set secrets.rootKey, or name a custodian in config.root_key" }}
 {{- end }}
 {{- if not (or $secrets.tls $config.tls) }}
-  {{- fail "set secrets.tls, or config.tls.proxy if a proxy in front ends TLS" }}
+  {{- fail "set secrets.tls or config.tls.acme, or config.tls.proxy if a proxy in front ends TLS" }}
 {{- end }}
 {{- $own := dict "listen" ":8443" "metrics_listen" ":9090" }}
 {{- if $secrets.rootKey }}
