@@ -51,8 +51,9 @@ func TestRequestsPastTheLimitAreShedAndCounted(t *testing.T) {
 		if f.service.RecordSuppressed() == nil {
 			t.Fatal("a flush that hangs was taken for a success")
 		}
-		release()
+		// Until the write has given up too, or it would land late and count twice.
 		time.Sleep(time.Second)
+		release()
 		check(t, f.service.RecordSuppressed())
 		var unwraps, shed uint64
 		for _, r := range f.records(t) {

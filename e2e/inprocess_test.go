@@ -82,7 +82,8 @@ func (f *faultySite) crowd(t *testing.T, n int, body sandbox.Body) <-chan sandbo
 		go func() {
 			reply, err := f.Post(t.Context(), "unwrap", body)
 			if err != nil {
-				t.Error(err)
+				// The test may have ended, so its reader reports this.
+				reply = sandbox.Reply{Text: []byte(err.Error())}
 			}
 			replies <- reply
 		}()

@@ -18,8 +18,8 @@ var table string
 
 // mutant is one row of checks.txt.
 type mutant struct {
-	line                             int
-	file, function, text, with, test string
+	line                                     int
+	file, function, before, text, with, test string
 }
 
 func (m mutant) String() string {
@@ -62,7 +62,11 @@ func readTable() (all []mutant, err error) {
 		case len(cells) == 1 && strings.HasSuffix(cells[0], ".go"):
 			file = cells[0]
 		case len(cells) == 4:
-			all = append(all, mutant{i + 1, file, cells[0], cells[1], cells[2], cells[3]})
+			before, text, marked := strings.Cut(cells[1], "»")
+			if !marked {
+				before, text = "", before
+			}
+			all = append(all, mutant{i + 1, file, cells[0], before, text, cells[2], cells[3]})
 		default:
 			return nil, fmt.Errorf("checks.txt:%d is neither a file nor four cells", i+1)
 		}
@@ -74,8 +78,8 @@ func readTable() (all []mutant, err error) {
 func (m mutant) find(source string) (int, error) {
 	function := regexp.MustCompile(`(?ms)^func (\([^)]*\) )?` + m.function + `[(\[]([^\n]*\}$|.*?^\}$)`)
 	for _, span := range function.FindAllStringIndex(source, -1) {
-		if at := strings.Index(source[span[0]:span[1]], m.text); at >= 0 {
-			return span[0] + at, nil
+		if at := strings.Index(source[span[0]:span[1]], m.before+m.text); at >= 0 {
+			return span[0] + at + len(m.before), nil
 		}
 	}
 	return 0, fmt.Errorf("%v: the function has no such text", m)
