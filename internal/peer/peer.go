@@ -58,6 +58,9 @@ func (c *Client) PrivilegedUnwrap(ctx context.Context, peer weburl.Base, in serv
 			return reply, nil
 		}
 		err = errors.New("its reply is not the JSON of privilegedunwrap")
+	case status == http.StatusUnauthorized && bytes.Contains(body, []byte("refusal="+refusal.AuthnSignature+" ")):
+		// Our signature is good, so the peer has yet to fetch a key that is new.
+		err = fmt.Errorf("it does not know this service's signing key yet: it %s", describe(status, body))
 	case status < http.StatusInternalServerError && status != http.StatusTooManyRequests && status != http.StatusRequestTimeout:
 		return reply, refusal.New(refusal.PeerRefused, "the original key service %s", describe(status, body))
 	default:
