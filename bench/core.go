@@ -60,7 +60,7 @@ func (l *lab) core() error {
 		return err
 	}
 	half := l.steady("unwrap, arriving at half the top rate", service, calls)
-	half.drive.rate = unwrap.median().rate() / 2
+	half.rate = unwrap.median().rate() / 2
 	if err := l.compare(half); err != nil {
 		return err
 	}

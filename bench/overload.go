@@ -50,7 +50,7 @@ func (l *lab) threefold(name string, service *server, calls []call) error {
 	}
 	r := over.median()
 	fmt.Printf("  => %.0f per s were due, %.0f could be sent; %.0f per s shed, at p50 %.1f and p99 %.1f ms after they were due\n",
-		over.drive.rate, float64(len(r.allowed)+len(r.refused))/r.elapsed.Seconds(), float64(len(r.refused))/r.elapsed.Seconds(),
+		over.rate, float64(len(r.allowed)+len(r.refused))/r.elapsed.Seconds(), float64(len(r.refused))/r.elapsed.Seconds(),
 		milliseconds(percentile(r.refused, .5)), milliseconds(percentile(r.refused, .99)))
 	ratio("served / top", over, top, 70)
 	ratio("afterwards / top", after, top, 0)

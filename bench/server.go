@@ -53,8 +53,8 @@ func (l *lab) launch(cmd *exec.Cmd, address string) (*server, error) {
 
 func (s *server) stop() error {
 	if s.cmd.Process.Signal(os.Interrupt) != nil {
-		_ = s.cmd.Process.Kill() // It has ended, or this is Windows.
-		return nil
+		// It has ended already, which is a fault, or this is Windows.
+		return s.cmd.Process.Kill()
 	}
 	if err := <-s.exited; err != nil {
 		return fmt.Errorf("%s: %w\n%s", s.cmd, err, &s.output)

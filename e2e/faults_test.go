@@ -57,10 +57,12 @@ func TestRequestsPastTheLimitAreShedAndCounted(t *testing.T) {
 		check(t, f.service.RecordSuppressed())
 		var unwraps, shed uint64
 		for _, r := range f.records(t) {
-			if r.Operation == operation.Unwrap {
+			switch r.Operation {
+			case operation.Unwrap:
 				unwraps++
-			} else if r.Operation == operation.AuditSuppressed {
+			case operation.AuditSuppressed:
 				shed += r.Count
+			default:
 			}
 		}
 		if unwraps != places+1 || shed != extra {

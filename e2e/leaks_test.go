@@ -19,7 +19,7 @@ import (
 // offset in a longer value.
 func spellings(secret []byte) []string {
 	part := secret[len(secret)/2-10:][:20]
-	all := []string{string(part), hex.EncodeToString(part), fmt.Sprintf("%X", part), strings.Trim(fmt.Sprint(part), "[]")}
+	all := []string{string(part), hex.EncodeToString(part), fmt.Sprintf("%X", part), strings.Trim(fmt.Sprintf("%d", part), "[]")}
 	for offset := range 3 {
 		all = append(all, base64.StdEncoding.EncodeToString(part[offset:][:18]), base64.URLEncoding.EncodeToString(part[offset:][:18]))
 	}
@@ -101,7 +101,7 @@ func TestNoSecretInAnyOutput(t *testing.T) {
 		if err != nil || entry.IsDir() {
 			return err
 		}
-		text, err := os.ReadFile(path)
+		text, err := os.ReadFile(path) //nolint:gosec // The test's own folder.
 		outputs[path] = string(text)
 		return err
 	}))

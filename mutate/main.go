@@ -122,7 +122,7 @@ func (b build) compile(ctx context.Context, all, chosen []mutant) error {
 	replace := map[string]string{}
 	for path, text := range files {
 		replace[path] = b.path(strconv.Itoa(len(replace)) + ".go")
-		if err := os.WriteFile(replace[path], []byte(text), 0o600); err != nil { //nolint:gosec // A folder of our own.
+		if err := os.WriteFile(replace[path], []byte(text), 0o600); err != nil {
 			return err
 		}
 	}

@@ -93,7 +93,7 @@ func field[S ~string](name string, values ...S) [][]term {
 	group := make([]term, len(values))
 	for i, value := range values {
 		hash := fnv.New64a()
-		hash.Write([]byte(name + string(value)))
+		_, _ = hash.Write([]byte(name + string(value))) // A hash takes everything.
 		group[i] = term(hash.Sum64())
 	}
 	return [][]term{group}
