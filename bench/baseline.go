@@ -16,6 +16,7 @@ import (
 	"os"
 	"os/signal"
 	"runtime/pprof"
+	"strings"
 	"sync"
 	"syscall"
 	"time"
@@ -28,10 +29,15 @@ import (
 // fixedReply is as long as that of an unwrap.
 const fixedReply = `{"key":"GiAwMTIzNDU2Nzg5YWJjZGVmMDEyMzQ1Njc4OWFiY2RlZg=="}` + "\n"
 
-// serveAs runs one of the benchmark's own servers. Each has the garbage
-// collector's headroom that the service has.
+// tuned marks a baseline that has the settings of Go's runtime that the service has.
+const tuned = " (tuned)"
+
+// serveAs runs one of the benchmark's own servers.
 func serveAs(ctx context.Context, role string, args []string) error {
-	daemon.LeaveHeadroom()
+	role, tune := strings.CutSuffix(role, tuned)
+	if tune || role == "profiled" {
+		daemon.TuneRuntime()
+	}
 	work := func([]byte) error { return nil }
 	switch role {
 	case "profiled":

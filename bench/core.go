@@ -36,27 +36,26 @@ func (l *lab) core() error {
 	if err != nil {
 		return err
 	}
-	ceiling, err := l.baseline("ceiling")
-	if err != nil {
-		return err
+	var baselines []*entry
+	for _, role := range []string{"ceiling", "ceiling" + tuned, "floor", "floor" + tuned} {
+		target, err := l.baseline(role)
+		if err != nil {
+			return err
+		}
+		baselines = append(baselines, l.steady(role, target, expecting(fixedReply, calls)))
 	}
-	floor, err := l.baseline("floor")
-	if err != nil {
-		return err
-	}
+	top, tunedTop, bottom, tunedBottom := baselines[0], baselines[1], baselines[2], baselines[3]
 	heading(fmt.Sprintf("Wrap and unwrap, bodies of %d bytes", len(calls[0].body)))
 	var (
-		top    = l.steady("ceiling", ceiling, expecting(fixedReply, calls))
 		unwrap = l.steady("unwrap, tokens seen before", service, calls)
 		wrap   = l.steady("wrap, tokens seen before", service, wraps(l.regulars()))
-		bottom = &entry{name: "floor", drive: drive{target: floor, calls: expecting(fixedReply, fresh)}}
 		// Each pair is sent once, after a reload has emptied the cache.
 		unseen = &entry{name: "unwrap, both tokens new", drive: drive{target: cold, calls: fresh}, before: func() error {
 			defer time.Sleep(300 * time.Millisecond)
 			return cold.cmd.Process.Signal(syscall.SIGHUP)
 		}}
 	)
-	if err := l.compare(top, unwrap, wrap, bottom, unseen); err != nil {
+	if err := l.compare(tunedTop, top, unwrap, wrap, tunedBottom, bottom, unseen); err != nil {
 		return err
 	}
 	half := l.steady("unwrap, arriving at half the top rate", service, calls)
@@ -67,6 +66,8 @@ func (l *lab) core() error {
 	ratio("unwrap / ceiling", unwrap, top, 45)
 	ratio("wrap / ceiling", wrap, top, 45)
 	ratio("new tokens / floor", unseen, bottom, 60)
+	ratio("unwrap / ceiling"+tuned, unwrap, tunedTop, 0)
+	ratio("new tokens / floor"+tuned, unseen, tunedBottom, 0)
 	var worst time.Duration
 	for _, r := range half.rounds {
 		worst = max(worst, percentile(r.allowed, .99))
@@ -75,7 +76,7 @@ func (l *lab) core() error {
 	if peak := max(service.peakMemory(), cold.peakMemory()); peak > 0 {
 		verdict(peak < memoryTarget, "memory: %.0f MB, target %d", peak, memoryTarget)
 	}
-	return l.crossCheck(ceiling, service, calls[0])
+	return l.crossCheck(top.target, service, calls[0])
 }
 
 var wrkRate = regexp.MustCompile(`Requests/sec: +([0-9.]+)`)

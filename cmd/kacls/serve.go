@@ -48,7 +48,7 @@ func serveCommand(g *globals) *cobra.Command {
 				defer func() { err = errors.Join(err, d.Close()) }()
 				deployments = append(deployments, d)
 			}
-			daemon.LeaveHeadroom()
+			daemon.TuneRuntime()
 			return daemon.Run(cmd.Context(), deployments, daemon.Options{Logger: logger, Stdout: cmd.OutOrStdout(), Reload: reload})
 		},
 	}

@@ -9,6 +9,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"slices"
+	"strconv"
 	"time"
 
 	"github.com/go-json-experiment/json"
@@ -112,12 +113,10 @@ func (c *chain) extend(records []*Record, texts [][]byte, sign func(message []by
 	batch := Batch{Chain: c.next.Chain, FirstSeq: c.next.Seq, Records: records, Lines: make([][]byte, len(records))}
 	c.written = time.Now().Round(0)
 	for i, record := range texts {
-		link, err := json.Marshal(&c.next)
+		line, err := c.next.appendTo(record)
 		if err != nil {
 			return Batch{}, err
 		}
-		// Two JSON objects become one.
-		line := slices.Concat(record[:len(record)-1], []byte(","), link[1:])
 		// What excuses missing records must be proof by itself.
 		if i == len(records)-1 || records[i].Pruned != nil {
 			signature := sign(signedMessage(line))
@@ -128,6 +127,24 @@ func (c *chain) extend(records []*Record, texts [][]byte, sign func(message []by
 		c.next = Link{Format: format, Chain: c.next.Chain, Seq: c.next.Seq + 1, Prev: sha256.Sum256(line)}
 	}
 	return batch, nil
+}
+
+// appendTo makes one JSON object of a record and its link.
+func (l *Link) appendTo(record []byte) ([]byte, error) {
+	const linkSize = 160
+	line := append(make([]byte, 0, len(record)+linkSize), record[:len(record)-1]...)
+	line = strconv.AppendInt(append(line, `,"format":`...), int64(l.Format), 10)
+	line = append(append(line, `,"chain":"`...), l.Chain...)
+	line = strconv.AppendUint(append(line, `","seq":`...), l.Seq, 10)
+	line = append(hex.AppendEncode(append(line, `,"prev":"`...), l.Prev[:]), '"')
+	if len(l.Follows) > 0 {
+		follows, err := json.Marshal(l.Follows)
+		if err != nil {
+			return nil, err
+		}
+		line = append(append(line, `,"follows":`...), follows...)
+	}
+	return append(line, '}'), nil
 }
 
 func signedMessage(unsigned []byte) []byte {

@@ -18,6 +18,10 @@ const (
 	flushDeadline = 5 * time.Second
 	// maxQueued bounds memory while the store hangs.
 	maxQueued = 4096
+	// After a batch of busyBatch records, the next waits up to gatherFor to have fullBatch.
+	busyBatch = 8
+	fullBatch = 32
+	gatherFor = 2 * time.Millisecond
 	// followed is how many other chains a new chain vouches for.
 	followed = 8
 	// maxSilence is how long a chain may rest and still go on. Retention could
@@ -79,8 +83,10 @@ type group struct {
 	texts   [][]byte
 	timer   *time.Timer
 	once    sync.Once
-	done    chan struct{}
-	err     error
+	// full closes when it has fullBatch records.
+	full chan struct{}
+	done chan struct{}
+	err  error
 }
 
 func (g *group) finish(err error) {
@@ -129,7 +135,7 @@ func (l *Log) enqueue(record *Record, text []byte) (*group, error) {
 		return nil, errClosed
 	}
 	if l.waiting == nil {
-		g := &group{done: make(chan struct{})}
+		g := &group{full: make(chan struct{}), done: make(chan struct{})}
 		g.timer = time.AfterFunc(flushDeadline, func() {
 			l.mu.Lock()
 			defer l.mu.Unlock()
@@ -150,12 +156,17 @@ func (l *Log) enqueue(record *Record, text []byte) (*group, error) {
 		return nil, errBacklog
 	}
 	l.waiting.records, l.waiting.texts = append(l.waiting.records, record), append(l.waiting.texts, text)
+	if len(l.waiting.records) == fullBatch {
+		close(l.waiting.full)
+	}
 	return l.waiting, nil
 }
 
 func (l *Log) write() {
 	defer close(l.stopped)
+	previous := 0
 	for range l.wake {
+		l.gather(previous)
 		l.mu.Lock()
 		g := l.waiting
 		l.waiting = nil
@@ -163,6 +174,7 @@ func (l *Log) write() {
 		if g == nil {
 			continue
 		}
+		previous = len(g.records)
 		started := time.Now()
 		err := l.flush(g)
 		g.timer.Stop()
@@ -171,6 +183,21 @@ func (l *Log) write() {
 		if observe := l.onFlush.Load(); observe != nil {
 			(*observe)(time.Since(started))
 		}
+	}
+}
+
+// gather lets a busy service's batch fill, since a flush costs the processor as
+// much as several requests do. On a quiet one, nobody waits for company.
+func (l *Log) gather(previous int) {
+	l.mu.Lock()
+	g := l.waiting
+	l.mu.Unlock()
+	if g == nil || previous < busyBatch {
+		return
+	}
+	select {
+	case <-g.full:
+	case <-time.After(gatherFor):
 	}
 }
 

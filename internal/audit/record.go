@@ -4,6 +4,7 @@ package audit
 
 import (
 	"bytes"
+	"encoding/binary"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -108,7 +109,7 @@ func (r *Record) marshal() ([]byte, error) {
 // controls below U+0020, and leaves the C1 controls, line separators and
 // direction overrides.
 func EscapeInvisible(text []byte) []byte {
-	if !slices.ContainsFunc(text, func(c byte) bool { return c >= unicode.MaxASCII }) {
+	if isPlain(text) {
 		return text
 	}
 	out := make([]byte, 0, len(text))
@@ -122,6 +123,18 @@ func EscapeInvisible(text []byte) []byte {
 		}
 	}
 	return out
+}
+
+// isPlain reports whether text has neither DEL nor a byte beyond ASCII. It runs
+// on every record, so it looks at eight bytes at a time.
+func isPlain(text []byte) bool {
+	const ones, highs = 0x0101010101010101, 0x8080808080808080
+	for ; len(text) >= 8; text = text[8:] {
+		if word := binary.LittleEndian.Uint64(text); (word|(word+ones))&highs != 0 {
+			return false
+		}
+	}
+	return !slices.ContainsFunc(text, func(c byte) bool { return c >= unicode.MaxASCII })
 }
 
 // hasMember is a cheap test before parsing. It is true for a recorded claim of

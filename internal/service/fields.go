@@ -40,7 +40,7 @@ func decodeField(name, text string, limit int) ([]byte, error) {
 // send them all.
 func DecodeBase64(text string) ([]byte, bool) {
 	encoding := base64.StdEncoding
-	if strings.ContainsAny(text, "-_") {
+	if strings.Contains(text, "-") || strings.Contains(text, "_") {
 		encoding = base64.URLEncoding
 	}
 	if !strings.Contains(text, "=") {

@@ -88,7 +88,7 @@ type Grant struct {
 
 // Grant verifies one of Google's tokens.
 func (v *Verifier) Grant(ctx context.Context, raw string, now time.Time) (Grant, error) {
-	t, err := parse(authorization, raw)
+	t, err := v.parse(authorization, raw)
 	if err != nil {
 		return Grant{}, err
 	}

@@ -63,7 +63,7 @@ func (i *Identity) Claims() Claims { return i.claims }
 
 // Identity verifies an identity provider's token, or one that this service delegated.
 func (v *Verifier) Identity(ctx context.Context, raw string, now time.Time) (*Identity, error) {
-	t, err := parse(authentication, raw)
+	t, err := v.parse(authentication, raw)
 	if err != nil {
 		return nil, err
 	}

@@ -27,11 +27,10 @@ var algorithms = []jose.SignatureAlgorithm{
 
 // unverified is a token that has been taken apart and is not yet trusted.
 type unverified struct {
-	field   *field
-	raw     string
-	payload []byte
-	claims  Claims
-	issuer  string
+	field *field
+	raw   string
+	reading
+	issuer string
 
 	// Set by readHeader.
 	jws    *jose.JSONWebSignature
@@ -40,30 +39,39 @@ type unverified struct {
 
 // parse reads just the claims, which name the issuer. The library reads the
 // whole token only if its signature has to be verified.
-func parse(f *field, raw string) (*unverified, error) {
+func (v *Verifier) parse(f *field, raw string) (*unverified, error) {
 	if len(raw) > MaxSize {
 		return nil, f.refuse(refusal.FieldTooLarge, "is longer than %d bytes", MaxSize)
 	}
-	t := &unverified{field: f, raw: raw}
-	parts := strings.SplitN(raw, ".", 4)
-	if len(parts) != 3 {
-		return nil, t.notJWT()
-	}
-	var err error
-	if t.payload, err = base64.RawURLEncoding.DecodeString(parts[1]); err != nil {
-		return nil, t.notJWT()
-	}
-	// Unlike encoding/json, this parser refuses a repeated name and invalid
-	// UTF-8, and does not take EMAIL for email.
-	var value any
-	if json.Unmarshal(t.payload, &value) == nil {
-		t.claims, _ = value.(map[string]any)
+	t := &unverified{field: f, raw: raw, reading: v.seen.readingOf(raw)}
+	if t.claims == nil {
+		t.digest = sha256.Sum256([]byte(raw))
+		payload, err := t.payload()
+		if err != nil {
+			return nil, err
+		}
+		// Unlike encoding/json, this parser refuses a repeated name and invalid
+		// UTF-8, and does not take EMAIL for email.
+		var value any
+		if json.Unmarshal(payload, &value) == nil {
+			t.claims, _ = value.(map[string]any)
+		}
 	}
 	if t.claims == nil {
 		return nil, f.refuse(f.malformed, "has claims that are not one JSON object with each name once")
 	}
 	t.issuer, _ = t.claims["iss"].(string)
 	return t, nil
+}
+
+func (t *unverified) payload() ([]byte, error) {
+	_, rest, _ := strings.Cut(t.raw, ".")
+	encoded, _, whole := strings.Cut(rest, ".")
+	payload, err := base64.RawURLEncoding.DecodeString(encoded)
+	if err != nil || !whole {
+		return nil, t.notJWT()
+	}
+	return payload, nil
 }
 
 func (t *unverified) notJWT() error {
@@ -73,6 +81,10 @@ func (t *unverified) notJWT() error {
 func (t *unverified) readHeader() (err error) {
 	// The library's errors may quote the token, so they are dropped.
 	if t.jws, err = jose.ParseSignedCompact(t.raw, algorithms); err != nil {
+		return t.notJWT()
+	}
+	// What the library verifies must be what we took the claims from.
+	if payload, err := t.payload(); err != nil || !bytes.Equal(payload, t.jws.UnsafePayloadWithoutVerification()) {
 		return t.notJWT()
 	}
 	t.header = t.jws.Signatures[0].Protected
@@ -101,8 +113,7 @@ func (t *unverified) signedBy(keys []PublicKey) (signer *PublicKey, known bool) 
 		if key.jwk.Algorithm != "" && key.jwk.Algorithm != t.header.Algorithm {
 			continue
 		}
-		// What is signed must be what we took the claims from.
-		if payload, err := t.jws.Verify(key.jwk.Key); err == nil && bytes.Equal(payload, t.payload) {
+		if _, err := t.jws.Verify(key.jwk.Key); err == nil {
 			return &keys[i], true
 		}
 	}
@@ -111,8 +122,9 @@ func (t *unverified) signedBy(keys []PublicKey) (signer *PublicKey, known bool) 
 
 // checkSignature verifies the token by the keys of its own issuer alone.
 func (t *unverified) checkSignature(ctx context.Context, set *keySet, cache *seen) error {
-	state, digest := set.state.Load(), sha256.Sum256([]byte(t.raw))
-	if signer, ok := cache.signer(digest); ok && slices.ContainsFunc(state.usable(), func(k PublicKey) bool { return k.fingerprint == signer }) {
+	state := set.state.Load()
+	if signer, ok := cache.signer(t.digest); ok && slices.ContainsFunc(state.usable(), func(k PublicKey) bool { return k.fingerprint == signer }) {
+		cache.keepReading(t.raw, t.reading)
 		return nil
 	}
 	if err := t.readHeader(); err != nil {
@@ -129,7 +141,7 @@ func (t *unverified) checkSignature(ctx context.Context, set *keySet, cache *see
 	}
 	switch {
 	case signer != nil:
-		cache.add(digest, signer.fingerprint)
+		cache.add(t.digest, signer.fingerprint)
 		return nil
 	case known:
 		return t.field.refuse(t.field.signature, "has a signature that its issuer's key does not verify")

@@ -25,7 +25,7 @@ func CertsOf(service weburl.Base) Source { return Source{URL: service.Method("ce
 // Peer verifies the token of a key service in [Settings.Peers]. It looks at the
 // list first, so that a stranger cannot make us fetch from anywhere.
 func (v *Verifier) Peer(ctx context.Context, raw string, now time.Time) (Peer, error) {
-	t, err := parse(authentication, raw)
+	t, err := v.parse(authentication, raw)
 	if err != nil {
 		return Peer{}, ErrNotPeer
 	}

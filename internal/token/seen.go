@@ -3,21 +3,61 @@ package token
 import (
 	"crypto/sha256"
 	"sync"
+	"time"
 	"unique"
 )
 
-// seenEach is the size of each of the two generations, about 2 MB.
-const seenEach = 32 << 10
+const (
+	// seenEach is the size of each of the two generations, about 2 MB.
+	seenEach = 32 << 10
+	// parsedBytes is the length of all the tokens whose claims are kept: some
+	// 3,000 usual ones. With their claims, they take three times that.
+	parsedBytes = 3 << 20
+	// parsedAge is how long a full set of claims is kept before it starts afresh.
+	parsedAge = time.Minute
+)
 
 // fingerprint is all that an issuer publishes of one key.
 type fingerprint = unique.Handle[string]
 
-// seen remembers which key verified a token's signature, and nothing else: the
+// seen remembers which key verified a token's signature, and no decision: the
 // token's times, audience and claims are checked again at each use, and so is
 // that its issuer still publishes the key.
 type seen struct {
 	mu            sync.Mutex
 	recent, older map[[sha256.Size]byte]fingerprint
+
+	// parsed saves parsing the tokens that have come more than once.
+	parsed      map[string]reading
+	parsedSize  int
+	parsedSince time.Time
+}
+
+// reading is what follows from a token's text alone.
+type reading struct {
+	digest [sha256.Size]byte
+	claims Claims
+}
+
+func (s *seen) readingOf(token string) reading {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.parsed[token]
+}
+
+func (s *seen) keepReading(token string, r reading) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.parsed[token].claims != nil {
+		return
+	}
+	// Making room for each newcomer would help nobody when more tokens go round than fit.
+	if s.parsed == nil || s.parsedSize >= parsedBytes && time.Since(s.parsedSince) > parsedAge {
+		s.parsed, s.parsedSize, s.parsedSince = map[string]reading{}, 0, time.Now()
+	}
+	if s.parsedSize < parsedBytes {
+		s.parsed[token], s.parsedSize = r, s.parsedSize+len(token)
+	}
 }
 
 func (s *seen) signer(token [sha256.Size]byte) (fingerprint, bool) {
