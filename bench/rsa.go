@@ -18,6 +18,7 @@ import (
 
 	"kacls/internal/mailkey"
 	"kacls/internal/sandbox"
+	"kacls/internal/secret"
 	"kacls/internal/token"
 )
 
@@ -30,6 +31,8 @@ const (
 type mail struct {
 	sign, decrypt         call
 	bareSign, bareDecrypt func() error
+	// bareParse is what a key that is not in use costs on top.
+	bareParse func() error
 }
 
 func (l *lab) newMail(target *server, user, bits int) (mail, error) {
@@ -38,10 +41,11 @@ func (l *lab) newMail(target *server, user, bits int) (mail, error) {
 		return mail{}, err
 	}
 	var wrapped sandbox.Reply
+	encoded := secret.New(x509.MarshalPKCS1PrivateKey(key))
 	admin := person{authentication: l.identity(adminEmail)}
 	_, wrapErr := drive{
 		target: target, connections: 1, keep: func(_ int, body []byte) { _ = json.Unmarshal(body, &wrapped) },
-		calls: []call{admin.call("wrapprivatekey", sandbox.Body{"private_key": x509.MarshalPKCS1PrivateKey(key)}, "wrapped_private_key")},
+		calls: []call{admin.call("wrapprivatekey", sandbox.Body{"private_key": encoded.Reveal()}, "wrapped_private_key")},
 	}.run(l.ctx)
 	digest := sha256.Sum256([]byte("a message"))
 	signature, signErr := rsa.SignPKCS1v15(nil, key, crypto.SHA256, digest[:])
@@ -57,6 +61,10 @@ func (l *lab) newMail(target *server, user, bits int) (mail, error) {
 		sign: as(token.RoleSigner).call("privatekeysign", body.With("algorithm", "SHA256withRSA").With("digest", digest[:]), text(signature)),
 		decrypt: as(token.RoleDecrypter).call("privatekeydecrypt",
 			body.With("algorithm", "RSA/ECB/OAEPwithSHA-256andMGF1Padding").With("encrypted_data_encryption_key", ciphertext), text(digest[:])),
+		bareParse: func() error {
+			_, err := mailkey.Parse(encoded)
+			return err
+		},
 		bareSign: func() error {
 			_, err := rsa.SignPKCS1v15(nil, key, crypto.SHA256, digest[:])
 			return err
@@ -104,7 +112,7 @@ func (l *lab) rsa() error {
 		heading(fmt.Sprintf("Gmail, RSA-%d", bits))
 		bareSign, sign := l.bare("bare signature", m.bareSign), l.steady("privatekeysign", service, []call{m.sign})
 		bareDecrypt, decrypt := l.bare("bare decryption", m.bareDecrypt), l.steady("privatekeydecrypt", service, []call{m.decrypt})
-		if err := l.compare(bareSign, sign, bareDecrypt, decrypt); err != nil {
+		if err := l.compare(bareSign, sign, bareDecrypt, decrypt, l.bare("bare parsing of the key", m.bareParse)); err != nil {
 			return err
 		}
 		ratio("privatekeysign / bare", sign, bareSign, 80)

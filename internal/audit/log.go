@@ -22,6 +22,8 @@ const (
 	busyBatch = 8
 	fullBatch = 32
 	gatherFor = 2 * time.Millisecond
+	// gatherInBacklog is the wait when requests queue for longer than that anyway.
+	gatherInBacklog = 10 * time.Millisecond
 	// followed is how many other chains a new chain vouches for.
 	followed = 8
 	// maxSilence is how long a chain may rest and still go on. Retention could
@@ -71,6 +73,7 @@ type Log struct {
 	stopped chan struct{}
 
 	failure atomic.Pointer[error]
+	backlog atomic.Pointer[func() bool]
 	onFlush atomic.Pointer[func(time.Duration)]
 
 	// Only the writer goroutine touches this.
@@ -192,12 +195,18 @@ func (l *Log) gather(previous int) {
 	l.mu.Lock()
 	g := l.waiting
 	l.mu.Unlock()
-	if g == nil || previous < busyBatch {
+	patience := gatherFor
+	if backlog := l.backlog.Load(); backlog != nil && (*backlog)() {
+		patience = gatherInBacklog
+	} else if previous < busyBatch {
+		return
+	}
+	if g == nil {
 		return
 	}
 	select {
 	case <-g.full:
-	case <-time.After(gatherFor):
+	case <-time.After(patience):
 	}
 }
 
@@ -256,6 +265,10 @@ func (l *Log) Failure() error {
 	}
 	return nil
 }
+
+// WatchBacklog tells the log how to learn that costly requests are queueing for
+// the processor. Few records come then, and a flush for each would slow them more.
+func (l *Log) WatchBacklog(backlog func() bool) { l.backlog.Store(&backlog) }
 
 // OnFlush has observe told how long each flush took.
 func (l *Log) OnFlush(observe func(time.Duration)) { l.onFlush.Store(&observe) }

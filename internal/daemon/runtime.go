@@ -12,7 +12,7 @@ var headroom []byte
 
 // TuneRuntime sets Go up for a process that serves. Call it once.
 func TuneRuntime() {
-	headroom = make([]byte, 16<<20)
+	headroom = make([]byte, 10<<20)
 	runtime.KeepAlive(headroom)
 	if os.Getenv("GOMAXPROCS") == "" {
 		// A flush holds its processor while it waits for the disk, and RSA may hold

@@ -46,6 +46,7 @@ func (d *Deployment) Start(ctx context.Context) (*Running, error) {
 	r.Service = service.New(
 		service.Parts{Keys: d.Keys, Audit: metered{d}, Blocks: d.Blocks, Grants: grants, Peers: peer.NewClient(), Now: time.Now, Logger: d.logger},
 		d.Settings(d.Config, token.NewVerifier(token.Settings{}, nil, d.logger)))
+	d.Audit.WatchBacklog(service.Backlogged)
 	// The log reports its own failures, and requests get 503 until it recovers,
 	// so the errors of the service's own records need no second handling.
 	_ = d.Record(audit.Record{Operation: operation.ServiceStart, Detail: "version " + version.Number()})

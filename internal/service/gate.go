@@ -82,7 +82,8 @@ func (s *Service) conclude(r *request, err error) error {
 		refused := refusal.From(err)
 		r.noteRefusal(refused)
 		err = refused
-		if !r.known && !s.strangers.admit(&r.record) {
+		// Shedding must stay cheap, and must not fill the disk either.
+		if (!r.known || refused.Code == refusal.Overloaded) && !s.strangers.admit(&r.record) {
 			return err
 		}
 	}

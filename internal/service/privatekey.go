@@ -108,7 +108,7 @@ func (r *request) openPrivateKey(wrapped string) (mailkey.Key, error) {
 	if err := r.takeProcessor(); err != nil {
 		return mailkey.Key{}, err
 	}
-	key, err := mailkey.Parse(sealed.PKCS8)
+	key, err := mailkey.ParseOrReuse(sealed.PKCS8)
 	if err != nil {
 		return mailkey.Key{}, keyRefusal(envelope.ErrInvalid)
 	}

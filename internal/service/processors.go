@@ -60,8 +60,6 @@ func (q *fairQueue) take(ctx context.Context, user address.Email) (release func(
 		}
 	}
 	<-own.front
-	// Let the cheap requests that are ready go first.
-	runtime.Gosched()
 	return func() { <-q.running }, nil
 }
 
@@ -70,7 +68,7 @@ func (q *fairQueue) enter(user address.Email) *line {
 	defer q.mu.Unlock()
 	own := q.users[user]
 	if own == nil {
-		own = &line{front: make(chan struct{}, 1)}
+		own = &line{front: make(chan struct{}, cap(q.running))}
 	}
 	if q.total >= q.limit || own.length >= q.limit*3/4 {
 		return nil
@@ -85,6 +83,13 @@ func (q *fairQueue) leave(user address.Email, own *line) {
 	if own.length, q.total = own.length-1, q.total-1; own.length == 0 {
 		delete(q.users, user)
 	}
+}
+
+// Backlogged reports whether many requests are waiting for a processor.
+func Backlogged() bool {
+	processors.mu.Lock()
+	defer processors.mu.Unlock()
+	return processors.total >= 8*cap(processors.running)
 }
 
 // takeProcessor holds a turn until the method's steps end.

@@ -11,8 +11,8 @@ const (
 	// seenEach is the size of each of the two generations, about 2 MB.
 	seenEach = 32 << 10
 	// parsedBytes is the length of all the tokens whose claims are kept: some
-	// 3,000 usual ones. With their claims, they take three times that.
-	parsedBytes = 3 << 20
+	// 2,400 usual ones. With their claims, they take three times that.
+	parsedBytes = 5 << 19
 	// parsedAge is how long a full set of claims is kept before it starts afresh.
 	parsedAge = time.Minute
 )
