@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"kacls/internal/address"
 	"kacls/internal/takeout"
 )
 
@@ -42,7 +43,7 @@ func TestTakeoutLedger1StaysReadable(t *testing.T) {
 
 	// The active grant has two keys left, and no other has any.
 	for _, wanted := range []takeout.ID{"x6wffimbybwi", "x6wffimbybwi", ""} {
-		if id, err := ledger.Spend(t.Context(), takeout.Use{Admin: admin, Resource: doc}, minute(10)); id != wanted || errors.Is(err, takeout.ErrNoGrant) != (wanted == "") {
+		if id, err := ledger.Spend(t.Context(), takeout.Use{Admin: admin, Approvers: []address.Email{approver}, Resource: doc}, minute(10)); id != wanted || errors.Is(err, takeout.ErrNoGrant) != (wanted == "") {
 			t.Errorf("got the grant %q and %v, want %q", id, err, wanted)
 		}
 	}

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"net/http"
 	"os"
@@ -130,6 +131,24 @@ func TestTakeoutNeedsAGrant(t *testing.T) {
 		tool.wantReleased(t, id, releasingMethods...)
 		second.decide(t, "end", id)
 		wantNone(t)
+	})
+
+	t.Run("its approver is blocked", func(t *testing.T) {
+		id := granted(t)
+		first.submit(t, "/blocks", "user", approver, "reason", "stolen laptop").want(t, http.StatusSeeOther)
+		wantNone(t)
+		first.get(t, "/takeout").want(t, http.StatusOK, "It releases no key")
+		first.submit(t, "/blocks/lift", "user", approver, "reason", "found").want(t, http.StatusSeeOther)
+		tool.wantReleased(t, id, "privilegedunwrap")
+		first.decide(t, "end", id)
+	})
+
+	t.Run("no request without its record", func(t *testing.T) {
+		check(t, os.Rename(c.path("data/audit"), c.path("away")))
+		c.write(t, "data/audit", "not a folder")
+		first.submit(t, "/takeout", "reason", "r", "duration", "1h", "max_keys", "1").want(t, http.StatusServiceUnavailable)
+		check(t, errors.Join(os.Remove(c.path("data/audit")), os.Rename(c.path("away"), c.path("data/audit"))))
+		first.get(t, "/takeout").want(t, http.StatusOK, "No grant is active")
 	})
 
 	t.Run("another admin's", func(t *testing.T) {

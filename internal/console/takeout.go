@@ -3,6 +3,7 @@ package console
 import (
 	"errors"
 	"net/url"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -24,10 +25,14 @@ func (c *Console) takeoutPage(v *visit) error {
 		Required     bool
 		Now          time.Time
 		Open, Closed []*takeout.Grant
-	}{Required: c.Current().Admins.Approval, Now: time.Now()}
+		// Suspended grants have an approver who no longer counts.
+		Suspended map[takeout.ID]bool
+	}{Required: c.Current().Admins.Approval, Now: time.Now(), Suspended: map[takeout.ID]bool{}}
+	approvers := c.Current().Admins.Unblocked(c.Blocks)
 	for _, g := range grants {
 		if g.Open(page.Now) {
 			page.Open = append(page.Open, &g)
+			page.Suspended[g.ID] = g.Approver != "" && !slices.Contains(approvers, g.Approver)
 		} else {
 			page.Closed = append(page.Closed, &g)
 		}

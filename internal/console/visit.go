@@ -158,6 +158,10 @@ func (v *visit) conclude(err error, path string, done notice, page handler) erro
 	if err == nil {
 		return v.redirect(path + "?done=" + string(done))
 	}
+	if errors.Is(err, deployment.ErrAuditUnwritable) {
+		// Nothing is wrong with what was typed.
+		return err
+	}
 	v.rejected = err
 	return page(v)
 }

@@ -106,7 +106,7 @@ func (r *Running) Troubles() map[Chore]error {
 // stops only some requests.
 func (r *Running) Ready(ctx context.Context) error {
 	if err := r.Audit.Failure(); err != nil {
-		return fmt.Errorf("%w: %w", errAuditUnwritable, err)
+		return fmt.Errorf("%w: %w", ErrAuditUnwritable, err)
 	}
 	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
 	defer cancel()

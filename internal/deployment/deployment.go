@@ -123,7 +123,8 @@ func (d *Deployment) Sealed() (store.Sealed, error) {
 	return store.Sealed{Documents: d.Store, Keys: keys}, err
 }
 
-var errAuditUnwritable = errors.New("the audit log cannot be written")
+// ErrAuditUnwritable means that something was not done because it could not be recorded.
+var ErrAuditUnwritable = errors.New("the audit log cannot be written")
 
 // Record writes an act of an operator, an admin or the service to the audit log.
 // It fills in the time, an id, and if they are unset the outcome and the system
@@ -137,7 +138,7 @@ func (d *Deployment) Record(r audit.Record) error {
 		r.Outcome = audit.Allowed
 	}
 	if err := d.Audit.Append(r); err != nil {
-		return fmt.Errorf("%w: %w", errAuditUnwritable, err)
+		return fmt.Errorf("%w: %w", ErrAuditUnwritable, err)
 	}
 	return nil
 }

@@ -26,7 +26,7 @@ func (d *Deployment) recorded(record *audit.Record, act func(commit func() error
 		outcome = audit.Failed
 		return d.Record(*record)
 	})
-	if err == nil || errors.Is(err, errAuditUnwritable) || errors.Is(err, errNoChange) {
+	if err == nil || errors.Is(err, ErrAuditUnwritable) || errors.Is(err, errNoChange) {
 		return err
 	}
 	// The mistakes of a wrong file could make a line too long for any reader of the log.

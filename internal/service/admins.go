@@ -9,6 +9,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"kacls/internal/address"
+	"kacls/internal/blocks"
 	"kacls/internal/refusal"
 )
 
@@ -26,6 +27,11 @@ type Admins struct {
 
 // Lists reports whether email is an admin's.
 func (a Admins) Lists(email address.Email) bool { return slices.Contains(a.Emails, email) }
+
+// Unblocked returns the admins who are not on list.
+func (a Admins) Unblocked(list *blocks.List) []address.Email {
+	return slices.DeleteFunc(slices.Clone(a.Emails), func(email address.Email) bool { return list.Has(blocks.Target{User: email}) })
+}
 
 // checkAdmin is the first step of a privileged method.
 func (r *request) checkAdmin(authentication string) error {

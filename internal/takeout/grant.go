@@ -119,13 +119,15 @@ func (g *Grant) Open(now time.Time) bool { return g.State(now) == Pending || g.S
 // Use is one admin's wish for one key.
 type Use struct {
 	Admin address.Email
+	// Approvers are those whose approval still counts.
+	Approvers []address.Email
 	// Resource names a file's key, and Owners the private key behind a message's.
 	Resource string
 	Owners   []address.Email
 }
 
 func (g *Grant) covers(u Use, now time.Time) bool {
-	return g.Requester == u.Admin && g.State(now) == Active &&
+	return g.Requester == u.Admin && g.State(now) == Active && slices.Contains(u.Approvers, g.Approver) &&
 		(len(g.Resources) == 0 || slices.ContainsFunc(g.Resources, func(name string) bool {
 			return name == u.Resource || slices.Contains(u.Owners, address.Email(address.Fold(name)))
 		}))

@@ -5,6 +5,7 @@ import (
 	"testing"
 	"time"
 
+	"kacls/internal/address"
 	"kacls/internal/aead"
 	"kacls/internal/secret"
 	"kacls/internal/store"
@@ -44,7 +45,7 @@ func TestTimeRunsFromApproval(t *testing.T) {
 		t.Fatal(err)
 	}
 	for after, want := range map[time.Duration]error{time.Hour - 1: nil, time.Hour: ErrNoGrant} {
-		if _, err := l.Spend(t.Context(), Use{Admin: asker}, approved.Add(after)); !errors.Is(err, want) {
+		if _, err := l.Spend(t.Context(), Use{Admin: asker, Approvers: []address.Email{approver}}, approved.Add(after)); !errors.Is(err, want) {
 			t.Errorf("after %v: got %v, want %v", after, err, want)
 		}
 	}
@@ -55,7 +56,7 @@ func TestNoApprovalWithoutItsRecord(t *testing.T) {
 	if err := l.Approve(t.Context(), approver, ask(t, l, start), start, func(*Grant) error { return unrecorded }); !errors.Is(err, unrecorded) {
 		t.Fatalf("got %v", err)
 	}
-	if _, err := l.Spend(t.Context(), Use{Admin: asker}, start); !errors.Is(err, ErrNoGrant) {
+	if _, err := l.Spend(t.Context(), Use{Admin: asker, Approvers: []address.Email{approver}}, start); !errors.Is(err, ErrNoGrant) {
 		t.Errorf("got %v, want no grant", err)
 	}
 }
