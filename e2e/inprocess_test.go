@@ -88,6 +88,8 @@ func (f *faultySite) crowd(t *testing.T, n int, body sandbox.Body) <-chan sandbo
 			replies <- reply
 		}()
 	}
+	// Long enough for a busy log to stop gathering records, and far from any deadline.
+	time.Sleep(100 * time.Millisecond)
 	synctest.Wait()
 	return replies
 }
