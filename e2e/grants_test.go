@@ -137,7 +137,7 @@ func TestTakeoutNeedsAGrant(t *testing.T) {
 		id := granted(t)
 		first.submit(t, "/blocks", "user", approver, "reason", "stolen laptop").want(t, http.StatusSeeOther)
 		wantNone(t)
-		first.get(t, "/takeout").want(t, http.StatusOK, "It releases no key")
+		first.get(t, "/takeout").want(t, http.StatusOK, ">suspended<", "It releases no key")
 		first.submit(t, "/blocks/lift", "user", approver, "reason", "found").want(t, http.StatusSeeOther)
 		tool.wantReleased(t, id, "privilegedunwrap")
 		first.decide(t, "end", id)
@@ -149,6 +149,22 @@ func TestTakeoutNeedsAGrant(t *testing.T) {
 		first.submit(t, "/takeout", "reason", "r", "duration", "1h", "max_keys", "1").want(t, http.StatusServiceUnavailable)
 		check(t, errors.Join(os.Remove(c.path("data/audit")), os.Rename(c.path("away"), c.path("data/audit"))))
 		first.get(t, "/takeout").want(t, http.StatusOK, "No grant is active")
+	})
+
+	t.Run("a store that cannot be written is no mistake in the form", func(t *testing.T) {
+		id := first.ask(t)
+		form := []string{"user", bob, "reason", "why", "duration", "1h", "max_keys", "1", "id", id}
+		locks := []string{c.path("data/.takeout.lock"), c.path("data/.blocks.lock")}
+		for _, lock := range locks {
+			check(t, errors.Join(os.RemoveAll(lock), os.Symlink(c.path("gone/lock"), lock)))
+		}
+		for _, path := range consoleActs {
+			if page := second.submit(t, path, form...).want(t, http.StatusServiceUnavailable, "may not have been made"); strings.Contains(page.body, ".lock") {
+				t.Errorf("%s shows the store's own error:\n%s", path, page.body)
+			}
+		}
+		check(t, errors.Join(os.Remove(locks[0]), os.Remove(locks[1])))
+		first.decide(t, "end", id)
 	})
 
 	t.Run("another admin's", func(t *testing.T) {
@@ -181,6 +197,13 @@ func TestTakeoutNeedsAGrant(t *testing.T) {
 		tool.wantReleased(t, id, "privilegedunwrap")
 		wantNone(t)
 		first.get(t, "/takeout").want(t, http.StatusOK, "4 of 4", ">used up<")
+	})
+
+	id = granted(t)
+	c.restartWith(t, strings.Replace(c.yaml(consoleSettings{admins: approvalRequired}), approver, bob, 1))
+	t.Run("its approver is no longer an admin", func(t *testing.T) {
+		wantNone(t)
+		first.get(t, "/takeout").want(t, http.StatusOK, ">suspended<", "0 of 10 used")
 	})
 
 	t.Run("a forged ledger", func(t *testing.T) {

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"kacls/internal/address"
+	"kacls/internal/mistake"
 	"kacls/internal/store"
 )
 
@@ -135,7 +136,7 @@ func (l *List) Add(ctx context.Context, b Block, commit func() error) error {
 func (l *List) Remove(ctx context.Context, t Target, commit func() error) error {
 	return l.update(ctx, func(list *contents) error {
 		if !list.remove(t) {
-			return fmt.Errorf("%v is not blocked", t)
+			return mistake.New("%v is not blocked", t)
 		}
 		return commit()
 	})

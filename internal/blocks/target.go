@@ -8,6 +8,7 @@ import (
 
 	"kacls/internal/address"
 	"kacls/internal/envelope"
+	"kacls/internal/mistake"
 )
 
 // Target is a user or a resource. Exactly one field is set.
@@ -22,15 +23,15 @@ func ParseTarget(user, resource string) (Target, error) {
 	user, resource = strings.TrimSpace(user), strings.TrimSpace(resource)
 	switch {
 	case (user == "") == (resource == ""):
-		return Target{}, errors.New("name either a user or a resource")
+		return Target{}, mistake.New("name either a user or a resource")
 	case len(resource) > envelope.MaxResourceName, strings.HasPrefix(resource, "https://"):
-		return Target{}, errors.New("name the resource as the audit log does, like //googleapis.com/drive/files/ID")
+		return Target{}, mistake.New("name the resource as the audit log does, like //googleapis.com/drive/files/ID")
 	case resource != "":
 		return Target{Resource: strings.ToValidUTF8(resource, "\ufffd")}, nil
 	}
 	email, err := address.ParseEmail(user)
 	if err != nil || strings.ContainsAny(user, `*<>,;:"`) || strings.ContainsFunc(user, func(r rune) bool { return !unicode.IsGraphic(r) }) {
-		return Target{}, fmt.Errorf("%q is not one person's address; write it like user@example.com", user)
+		return Target{}, mistake.New("%q is not one person's address; write it like user@example.com", user)
 	}
 	return Target{User: email}, nil
 }
@@ -48,7 +49,7 @@ func ParseTargets(users, resources []string) ([]Target, error) {
 		targets, errs = append(targets, target), append(errs, err)
 	}
 	if targets == nil {
-		return nil, errors.New("give --user or --resource")
+		return nil, mistake.New("give --user or --resource")
 	}
 	return targets, errors.Join(errs...)
 }

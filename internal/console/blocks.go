@@ -2,12 +2,12 @@ package console
 
 import (
 	"context"
-	"errors"
 	"slices"
 	"strings"
 
 	"kacls/internal/blocks"
 	"kacls/internal/deployment"
+	"kacls/internal/mistake"
 )
 
 func (c *Console) blocksPage(v *visit) error {
@@ -38,9 +38,9 @@ func (v *visit) changeBlock(change func(context.Context, deployment.Actor, block
 	case err != nil:
 		return err
 	case reason == "":
-		return errors.New("give a reason; it goes in the audit log")
+		return mistake.New("give a reason; it goes in the audit log")
 	case target.User == v.session.Email:
-		return errors.New("you would lock yourself out; have another admin do it, or use the command line")
+		return mistake.New("you would lock yourself out; have another admin do it, or use the command line")
 	}
 	if err := change(v.r.Context(), v.actor(), target, reason); err != nil {
 		return err

@@ -1,13 +1,13 @@
 package console
 
 import (
-	"errors"
 	"net/url"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
 
+	"kacls/internal/mistake"
 	"kacls/internal/takeout"
 	"kacls/internal/yamlfile"
 )
@@ -51,11 +51,11 @@ func (c *Console) askTakeout(v *visit) error {
 func requestOf(form url.Values) (takeout.Request, error) {
 	duration, err := yamlfile.ParseDuration(strings.TrimSpace(form.Get("duration")))
 	if err != nil {
-		return takeout.Request{}, errors.New("write for how long like 30m, 4h or 2d")
+		return takeout.Request{}, mistake.New("write for how long like 30m, 4h or 2d")
 	}
 	r := takeout.Request{Reason: strings.TrimSpace(form.Get("reason")), Seconds: int64(duration.Seconds())}
 	if r.MaxKeys, err = strconv.ParseUint(strings.TrimSpace(form.Get("max_keys")), 10, 64); err != nil {
-		return takeout.Request{}, errors.New("write the number of keys in digits alone")
+		return takeout.Request{}, mistake.New("write the number of keys in digits alone")
 	}
 	for line := range strings.Lines(form.Get("resources")) {
 		if name := strings.TrimSpace(line); name != "" {

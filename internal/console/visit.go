@@ -11,6 +11,7 @@ import (
 	"kacls/internal/audit"
 	"kacls/internal/blocks"
 	"kacls/internal/deployment"
+	"kacls/internal/mistake"
 	"kacls/internal/operation"
 	"kacls/internal/refusal"
 	"kacls/internal/store"
@@ -60,7 +61,10 @@ func (c *Console) open(serve handler) http.HandlerFunc {
 		p, known := errors.AsType[*problem](err)
 		if !known {
 			c.logger.Error("a console page failed", "path", r.URL.Path, "error", err)
-			p = &problem{http.StatusServiceUnavailable, "The page cannot be shown now", "The store may be down. The service's log has the cause, and `kacls doctor` the fix."}
+			p = &problem{http.StatusServiceUnavailable, "The page cannot be shown now", "The store or the audit log may be down. The service's log has the cause, and `kacls doctor` the fix."}
+			if r.Method == http.MethodPost {
+				p.Title = "The change may not have been made"
+			}
 			if v.role != nobody && errors.Is(err, store.ErrDamaged) {
 				p.Text = sentence(err)
 			}
@@ -153,13 +157,14 @@ func (v *visit) redirect(path string) error {
 }
 
 // conclude answers a form: after success with a redirect, so that a reload
-// repeats nothing, and else with its page again, the cause and what was typed.
+// repeats nothing, and after a mistake with its page again, the cause and what
+// was typed.
 func (v *visit) conclude(err error, path string, done notice, page handler) error {
 	if err == nil {
 		return v.redirect(path + "?done=" + string(done))
 	}
-	if errors.Is(err, deployment.ErrAuditUnwritable) {
-		// Nothing is wrong with what was typed.
+	// A mistake whose record cannot be written is an outage too.
+	if !mistake.Is(err) || errors.Is(err, deployment.ErrAuditUnwritable) {
 		return err
 	}
 	v.rejected = err

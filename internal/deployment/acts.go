@@ -12,6 +12,7 @@ import (
 	"kacls/internal/address"
 	"kacls/internal/audit"
 	"kacls/internal/blocks"
+	"kacls/internal/mistake"
 	"kacls/internal/operation"
 	"kacls/internal/service"
 	"kacls/internal/takeout"
@@ -82,7 +83,7 @@ func (d *Deployment) changeGrant(by Actor, op operation.Name, id takeout.ID, cha
 	record.User, record.Grant = by.Email, string(id[:min(len(id), longestID)])
 	return d.recorded(record, func(commit func() error) error {
 		if !d.Current().Admins.Lists(by.Email) {
-			return errors.New("only an admin may do this")
+			return mistake.New("only an admin may do this")
 		}
 		ledger, err := d.Grants()
 		if err != nil {
