@@ -82,6 +82,8 @@ func TestConsoleGuardsItsForms(t *testing.T) {
 	for _, path := range consoleActs {
 		v.submit(t, path, form...).want(t, http.StatusSeeOther)
 	}
+	v.submit(t, "/blocks", "resource", "a-bare-id", "reason", "why").want(t, http.StatusSeeOther)
+	v.get(t, "/blocks").want(t, http.StatusOK, "may match nothing")
 	// The longest request, at its worst for escaping, leaves a record that can be read.
 	v.ask(t, "resources", strings.Repeat(strings.Repeat("\x01", 512)+"\n", 256))
 	c.wantLogVerifies(t)
