@@ -28,8 +28,8 @@ func TestDemoServesUntilInterrupted(t *testing.T) {
 	t.Run("the printed commands work", func(t *testing.T) {
 		testenv.Program(t, "curl")
 		commands := regexp.MustCompile(`(?m)^curl .*$`).FindAllString(demo.output(), -1)
-		if len(commands) != 3 {
-			t.Fatalf("got the commands %q, want status, wrap and unwrap", commands)
+		if len(commands) != 4 {
+			t.Fatalf("got the commands %q, want status, wrap, unwrap and privilegedunwrap", commands)
 		}
 		status, wrap, unwrap := commands[0], commands[1], commands[2]
 		if reply := pasteIntoShell(t, status); !bytes.Contains(reply.Text, []byte(`"server_type":"KACLS"`)) {
@@ -37,6 +37,9 @@ func TestDemoServesUntilInterrupted(t *testing.T) {
 		}
 		if reply := pasteIntoShell(t, unwrap); len(reply.Key) != len(dataKey) {
 			t.Errorf("unwrap answers %s, want the document's key", reply.Text)
+		}
+		if reply := pasteIntoShell(t, commands[3]); !strings.Contains(reply.Details, "approval_required") {
+			t.Errorf("privilegedunwrap answers %s, want it to lack only a grant", reply.Text)
 		}
 		// What a reader tries next: the blob from one command, put into the other.
 		blob := base64.StdEncoding.EncodeToString(pasteIntoShell(t, wrap).WrappedKey)

@@ -105,7 +105,8 @@ func Run(ctx context.Context, out io.Writer, logger *slog.Logger, once bool) (er
 		return nil
 	}
 	t.printCommands()
-	fmt.Fprintf(out, "\n6. See all this in the console: %s\n", consoleURL)
+	fmt.Fprintf(out, "\n6. See all this in the console: %s\n"+
+		"   The last command works once %s has asked for a takeout there, and %s has approved it.\n", consoleURL, firstAdmin, secondAdmin)
 	fmt.Fprintln(out, "\nStill serving. Press Ctrl-C to stop.")
 	<-ctx.Done()
 	return nil

@@ -133,12 +133,15 @@ func (t *tour) refusals() error {
 		}
 		fmt.Fprintf(t.out, "   %s:\n     %d %s: %s\n", attempt.story, reply.Status, reply.Refusal(), reply.Message)
 	}
-	takeout := sandbox.Body{"authentication": t.issuers.Corp.Sign(t.identity(firstAdmin, "it")), "resource_name": budget, "wrapped_key": t.wrappedKey, "reason": "demo"}
-	reply, err := t.post("privilegedunwrap", takeout, refusal.ApprovalRequired)
+	reply, err := t.post("privilegedunwrap", t.takeout(t.identity(firstAdmin, "it")), refusal.ApprovalRequired)
 	if err == nil {
 		fmt.Fprintf(t.out, "   An admin takes the key out on their own:\n     %d %s: %s\n", reply.Status, reply.Refusal(), reply.Message)
 	}
 	return err
+}
+
+func (t *tour) takeout(admin sandbox.Claims) sandbox.Body {
+	return sandbox.Body{"authentication": t.issuers.Corp.Sign(admin), "resource_name": budget, "wrapped_key": t.wrappedKey, "reason": "demo"}
 }
 
 func (t *tour) showLog() error {
@@ -178,6 +181,7 @@ func (t *tour) printCommands() {
 	}{
 		{"wrap", body.With("key", []byte("any key of 1 to 128 bytes"))},
 		{"unwrap", body.With("wrapped_key", t.wrappedKey)},
+		{"privilegedunwrap", t.takeout(t.identity(firstAdmin, "it").With("exp", tomorrow))},
 	} {
 		// Strings and bytes always marshal, and here into nothing that holds a quote.
 		text, _ := json.Marshal(call.body, json.Deterministic(true))
