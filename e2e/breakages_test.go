@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"net/http"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -41,6 +42,9 @@ func TestDoctorNamesEachBreakage(t *testing.T) {
 		{"keyring cut short", doctor.Keyring, fault, "keys restore", func(t *testing.T) { p.replace(t, "data/keyring.json", "{") }},
 		{"change of root unfinished", doctor.Keyring, warning, "keys reseal", func(t *testing.T) { p.add(t, "previous_root_key: file:old.key") }},
 		{"backups deleted", doctor.Backups, warning, "no backup of the newest", func(t *testing.T) { p.replace(t, "backups", "") }},
+		{"keyring older than a backup", doctor.Backups, warning, "that the keyring lacks", func(t *testing.T) {
+			p.replace(t, "backups/"+strings.Replace(filepath.Base(p.newestBackup(t)), "-v000001-", "-v000002-", 1), "later")
+		}},
 		{"backup volume gone", doctor.Backups, fault, "cannot be written", func(t *testing.T) { p.edit(t, "dir: backups", "dir: volume/backups") }},
 		{"recovery identity left behind", doctor.Backups, warning, "offline", func(t *testing.T) { p.replace(t, "recovery-identity.txt", "secret") }},
 		{"blocks damaged", doctor.Blocks, fault, "does not start", func(t *testing.T) { p.replace(t, "data/blocks.json", "{") }},

@@ -68,7 +68,7 @@ func TestKeyCommandsActOnARunningService(t *testing.T) {
 	wantKey(t, s.unwrapUntil(t, old, http.StatusOK), old.key)
 	s.wantUnwraps(t, current)
 	s.wantKeyActs(t, "init 1 allowed", "disable 1 refused", "rotate 2 allowed", "disable 1 allowed", "enable 1 allowed", "disable 1 allowed",
-		"destroy 1 refused", "destroy 1 refused", "destroy 1 refused", "destroy 1 allowed", "enable 1 refused", "restore 0 allowed", "enable 1 allowed")
+		"destroy 1 refused", "destroy 1 refused", "destroy 1 refused", "destroy 1 allowed", "enable 1 refused", "restore 0 allowed", "backup 0 allowed", "enable 1 allowed")
 	s.wantLogVerifies(t)
 }
 

@@ -93,12 +93,26 @@ func TestRestoreAfterAMistakenInitKeepsBothKeyrings(t *testing.T) {
 	since := s.wrapUnder(t, 1)
 	wantRefused(t, s.unwrap(t, doc, lost.blob), http.StatusBadRequest, refusal.BlobInvalid)
 
+	before := s.backupFiles(t)
 	wantSaid(t, s.restore(t, file), "other keys under the ids [1]")
 	wantKey(t, s.unwrapUntil(t, lost, http.StatusOK), lost.key)
 	s.wantUnwraps(t, since)
+	made := slices.DeleteFunc(s.backupFiles(t), func(path string) bool { return slices.Contains(before, path) })
+	if len(made) != 1 {
+		t.Fatalf("the merge left the backups %q, want one", made)
+	}
+	s.wantRecovered(t, made[0], lost, since)
+
+	// A folder that is gone stops no merge.
+	s.server.kill()
+	check(t, os.Remove(s.path("data/keyring.json")))
+	s.run(t, "keys", "init")
+	check(t, os.Rename(s.path("backups"), s.path("away")))
+	s.write(t, "backups", "not a folder")
+	wantSaid(t, s.restore(t, filepath.Join("away", filepath.Base(made[0]))), "No backup holds the merged keyring")
 	wantSaid(t, s.run(t, "keys", "list"), "NO BACKUP")
-	s.run(t, "keys", "backup", "--output", "both.age")
-	s.wantRecovered(t, "both.age", lost, since)
+	s.serve(t)
+	s.wantUnwraps(t, lost, since)
 	s.wantLogVerifies(t)
 }
 

@@ -100,7 +100,7 @@ func TestFailingBackupFolderStopsARotation(t *testing.T) {
 	before := s.contentOf(t, "data/keyring.json")
 	check(t, os.RemoveAll(s.path("backups")))
 	s.write(t, "backups", "not a folder")
-	s.runFails(t, "backup.dir cannot be written, so the keyring was not changed", "keys", "rotate")
+	s.runFails(t, "the keyring was not changed: backup.dir cannot be written", "keys", "rotate")
 	if s.contentOf(t, "data/keyring.json") != before {
 		t.Error("the keyring changed")
 	}

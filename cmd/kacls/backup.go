@@ -105,7 +105,7 @@ func reportRestored(out io.Writer, r deployment.Restored) {
 		fmt.Fprintf(out, "The destroyed versions %v are back, and disabled.\n", r.Revived)
 	}
 	if len(r.Twinned) > 0 {
-		fmt.Fprintf(out, "The backup had other keys under the ids %v. Each of those versions now has both; make a new backup.\n", r.Twinned)
+		fmt.Fprintf(out, "The backup had other keys under the ids %v. Each of those versions now has both.\n", r.Twinned)
 	}
 	if len(r.Disabled) > 0 {
 		fmt.Fprintf(out, "The versions %v are now disabled, since the backup is newer and had them out of use.\n", r.Disabled)
@@ -113,6 +113,10 @@ func reportRestored(out io.Writer, r deployment.Restored) {
 	fmt.Fprintf(out, "%s holds every key of the backup. Version %d is the primary.\n", r.Keyring, r.Primary)
 	if r.Rebuilt {
 		fmt.Fprintln(out, "Versions made after this backup are missing. If there is a newer one, restore that too.")
+	} else if r.BackupFailure != nil {
+		fmt.Fprintf(out, "No backup holds the merged keyring yet; run `kacls keys backup` once this is mended: %v\n", r.BackupFailure)
+	} else if r.Gained() {
+		reportBackup(out, r.Backup)
 	}
 }
 

@@ -27,7 +27,24 @@ func FileName(ring *keyring.Ring, now time.Time) string {
 // prefix tells keyrings apart, and says which versions a backup holds. Its zeros
 // make the newest backup of a keyring sort last.
 func prefix(ring *keyring.Ring) string {
-	return fmt.Sprintf("keyring-%.8s-v%06d-", strings.ToLower(ring.ID), ring.Versions[len(ring.Versions)-1].ID)
+	return fmt.Sprintf("%s%06d-", family(ring), ring.Versions[len(ring.Versions)-1].ID)
+}
+
+func family(ring *keyring.Ring) string {
+	return fmt.Sprintf("keyring-%.8s-v", strings.ToLower(ring.ID))
+}
+
+// Ahead returns a backup in the folder that, by its name, holds a later version
+// of ring than ring does, or "".
+func (s Settings) Ahead(ring *keyring.Ring) (string, error) {
+	files, err := os.ReadDir(s.Dir)
+	var found string
+	for _, file := range files {
+		if name := file.Name(); strings.HasPrefix(name, family(ring)) && name > prefix(ring) && !strings.HasPrefix(name, prefix(ring)) {
+			found = filepath.Join(s.Dir, name)
+		}
+	}
+	return found, err
 }
 
 // Current returns a backup in the folder that, by its name, holds ring's newest

@@ -66,7 +66,7 @@ func backUpToFolder(settings backup.Settings, ring *keyring.Ring, now time.Time)
 		err = writeBackup(path, ring, settings.Recipients, now)
 	}
 	if err != nil {
-		return "", fmt.Errorf("backup.dir cannot be written, so the keyring was not changed: %w", err)
+		return "", fmt.Errorf("backup.dir cannot be written: %w", err)
 	}
 	return path, nil
 }
@@ -94,6 +94,8 @@ type Restored struct {
 	Rebuilt bool
 	// SetAside is where a keyring that did not open is now kept.
 	SetAside string
+	// BackupFailure is why a merge is not in the backup folder. The merge stands.
+	BackupFailure error
 }
 
 // Restore merges a backup into the stored keyring, or stores it if there is
@@ -111,6 +113,11 @@ func Restore(ctx context.Context, cfg *config.Config, logger *slog.Logger, saved
 			restored.Primary = ring.Primary().ID
 			return nil
 		})
+		// The folder's newest backup is the one that a recovery starts from, so it
+		// must hold what came in. Afterwards, since a lost folder must stop no restore.
+		if err == nil && restored.Gained() && cfg.Backup.Dir != "" {
+			restored.Backup, restored.BackupFailure = d.Backup(ctx, "", nil)
+		}
 		return restored, errors.Join(err, d.Close())
 	case errors.Is(err, ErrNoKeyring):
 	case !errors.Is(err, keyring.ErrWrongRoot) && !errors.Is(err, keyring.ErrDamaged) && !errors.Is(err, fs.ErrNotExist):

@@ -98,8 +98,10 @@ func (d *Deployment) rotate(ctx context.Context, resident custody.URI, agree fun
 			if err := commit(); err != nil {
 				return err
 			}
-			rotated.Backup, err = backUpToFolder(d.Current().Backup, ring, v.Created)
-			return err
+			if rotated.Backup, err = backUpToFolder(d.Current().Backup, ring, v.Created); err != nil {
+				return fmt.Errorf("the keyring was not changed: %w", err)
+			}
+			return nil
 		})
 	})
 	return rotated, err

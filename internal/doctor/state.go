@@ -82,7 +82,11 @@ func (e *exam) backups(ctx context.Context, d *deployment.Deployment) Finding {
 		if err := tryWriting(settings.Dir); err != nil {
 			return Backups.fault("Mount the folder, or make it writable. Until then no key can be rotated.", "backup.dir cannot be written: %v", err)
 		}
-		newest, _ := settings.Current(d.Keys.Ring()) // A folder that cannot be read shows no backup.
+		// A folder that cannot be read shows no backup.
+		if ahead, _ := settings.Ahead(d.Keys.Ring()); ahead != "" {
+			return Backups.warning("Merge it with `kacls keys restore`. Either an older keyring was put back, or a rotation broke off.", "%s has a key version that the keyring lacks", ahead)
+		}
+		newest, _ := settings.Current(d.Keys.Ring())
 		if newest == "" {
 			return Backups.warning(backUp, "%s has no backup of the newest key version", settings.Dir)
 		}

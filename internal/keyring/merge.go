@@ -19,6 +19,9 @@ type Merged struct {
 	Disabled []envelope.VersionID
 }
 
+// Gained reports whether the ring has a key that it lacked.
+func (m Merged) Gained() bool { return len(m.Added)+len(m.Revived)+len(m.Twinned) > 0 }
+
 // Merge takes in every key of other, and gives up none of its own.
 func (r *Ring) Merge(other *Ring, now time.Time) Merged {
 	var m Merged
