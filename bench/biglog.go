@@ -72,6 +72,8 @@ func (l *lab) bigLogIn(store, settings, console string) error {
 			return err
 		}
 	}
+	// The console begins to listen after the service does.
+	s.address = strings.TrimPrefix(console, "http://")
 	if _, err := s.serve(); err != nil {
 		return err
 	}

@@ -18,6 +18,9 @@ import (
 
 // Text spells out, as Go escapes, whatever in s is not visible.
 func Text(s string) string {
+	if !strings.ContainsFunc(s, func(r rune) bool { return r < ' ' || r > '~' }) {
+		return s
+	}
 	var out strings.Builder
 	for _, r := range strings.ToValidUTF8(s, "\ufffd") {
 		if unicode.IsGraphic(r) {
@@ -34,7 +37,14 @@ func Text(s string) string {
 var formula = regexp.MustCompile(`(^|;)([\p{Zs}"]*[=+\-@＝＋－＠])`)
 
 // Cell makes s a CSV field that a spreadsheet shows and does not compute.
-func Cell(s string) string { return formula.ReplaceAllString(Text(s), "$1'$2") }
+func Cell(s string) string {
+	s = Text(s)
+	if s == "" || s[0] >= '.' && s[0] <= 'z' && s[0] != '=' && s[0] != '@' && !strings.Contains(s, ";") {
+		// The usual case, which the pattern would take ten times as long to pass.
+		return s
+	}
+	return formula.ReplaceAllString(s, "$1'$2")
+}
 
 // Count returns a number with a noun whose plural ends in s.
 func Count[N int | uint64](n N, noun string) string {
