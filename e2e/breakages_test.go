@@ -47,7 +47,7 @@ func TestDoctorNamesEachBreakage(t *testing.T) {
 		}},
 		{"backup volume gone", doctor.Backups, fault, "cannot be written", func(t *testing.T) { p.edit(t, "dir: backups", "dir: volume/backups") }},
 		{"recovery identity left behind", doctor.Backups, warning, "offline", func(t *testing.T) { p.replace(t, "recovery-identity.txt", "secret") }},
-		{"blocks damaged", doctor.Blocks, fault, "does not start", func(t *testing.T) { p.replace(t, "data/blocks.json", "{") }},
+		{"blocks damaged", doctor.Blocks, fault, "`kacls block reset` and add the blocks again from the audit log", func(t *testing.T) { p.replace(t, "data/blocks.json", "{") }},
 		{"audit folder unusable", doctor.AuditLog, fault, "cannot be written", func(t *testing.T) { p.replace(t, "data/audit", "a file") }},
 		{"issuer with a stray slash", doctor.IdentityProvider, fault, "exactly as the provider does", func(t *testing.T) { p.edit(t, p.Visitors.Name, p.Visitors.Name+"/") }},
 		{"provider without keys", doctor.IdentityProvider, fault, "no public signing key", func(t *testing.T) { divertKeys(t, p.Corp, keysEndpoint(200, `{"keys": []}`)) }},

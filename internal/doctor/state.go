@@ -63,7 +63,7 @@ func (e *exam) inside(d *deployment.Deployment) {
 	e.start(Blocks, "the store", func(ctx context.Context) Finding {
 		all, err := d.Blocks.All(ctx)
 		if err != nil {
-			return Blocks.fault("Put the list back from a copy, or remove it and add the blocks again from the audit log. The service does not start like this.", "%v", err)
+			return Blocks.fault("Put the list back from a copy, or run `kacls block reset` and add the blocks again from the audit log. The service does not start like this.", "%v", err)
 		}
 		return Blocks.ok("users and resources that are blocked: %d", len(all))
 	})
