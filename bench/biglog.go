@@ -128,7 +128,7 @@ func (s *site) timeCommand(args []string) error {
 	for peak := 0.0; ; {
 		select {
 		case err := <-done:
-			verdict(peak < memoryTarget, "kacls %s: %.1f s, %.0f MB, target %d", strings.Join(args, " "), time.Since(start).Seconds(), peak, memoryTarget)
+			memoryVerdict(fmt.Sprintf("kacls %s, in %.1f s", strings.Join(args, " "), time.Since(start).Seconds()), peak)
 			return err
 		case <-time.After(10 * time.Millisecond):
 			peak = max(peak, megabytes(cmd.Process.Pid, "VmHWM:"))

@@ -12,8 +12,6 @@ import (
 	"time"
 )
 
-const memoryTarget = 100
-
 // regulars are the users of a part that is not about their number.
 func (l *lab) regulars() []person { return l.cast(l.users / 10) }
 
@@ -73,9 +71,7 @@ func (l *lab) core() error {
 		worst = max(worst, percentile(r.allowed, .99))
 	}
 	verdict(worst < 20*time.Millisecond, "p99 at half the top rate, worst round: %.1f ms, target 20", milliseconds(worst))
-	if peak := max(service.peakMemory(), cold.peakMemory()); peak > 0 {
-		verdict(peak < memoryTarget, "memory: %.0f MB, target %d", peak, memoryTarget)
-	}
+	memoryVerdict("peak", max(service.peakMemory(), cold.peakMemory()))
 	return l.crossCheck(top.target, service, calls[0])
 }
 
@@ -122,6 +118,6 @@ func (l *lab) soak() error {
 		}
 		fmt.Printf("  after %-8v %7.0f per s %5.0f MB\n", l.options.soak/10*time.Duration(tenth+1), r.rate(), service.memory())
 	}
-	verdict(service.peakMemory() < memoryTarget, "peak memory: %.0f MB, target %d", service.peakMemory(), memoryTarget)
+	memoryVerdict("peak", service.peakMemory())
 	return nil
 }

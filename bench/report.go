@@ -92,6 +92,16 @@ func verdict(met bool, format string, args ...any) {
 	fmt.Printf("  => %s: %s\n", fmt.Sprintf(format, args...), map[bool]string{true: "met", false: "MISSED"}[met])
 }
 
+// memoryVerdict gives none where memory cannot be read.
+func memoryVerdict(what string, peak float64) {
+	const target = 100
+	if peak == 0 {
+		fmt.Printf("  => %s: memory not measured\n", what)
+	} else {
+		verdict(peak < target, "%s: %.0f MB, target %d", what, peak, target)
+	}
+}
+
 func skipped(what string, why error) error {
 	fmt.Printf("\n%s: not measured: %v\n", what, why)
 	return nil

@@ -111,11 +111,12 @@ func reportRestored(out io.Writer, r deployment.Restored) {
 		fmt.Fprintf(out, "The versions %v are now disabled, since the backup is newer and had them out of use.\n", r.Disabled)
 	}
 	fmt.Fprintf(out, "%s holds every key of the backup. Version %d is the primary.\n", r.Keyring, r.Primary)
-	if r.Rebuilt {
+	switch {
+	case r.Rebuilt:
 		fmt.Fprintln(out, "Versions made after this backup are missing. If there is a newer one, restore that too.")
-	} else if r.BackupFailure != nil {
+	case r.BackupFailure != nil:
 		fmt.Fprintf(out, "No backup holds the merged keyring yet; run `kacls keys backup` once this is mended: %v\n", r.BackupFailure)
-	} else if r.Gained() {
+	case r.Gained():
 		reportBackup(out, r.Backup)
 	}
 }

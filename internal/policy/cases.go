@@ -173,6 +173,8 @@ func oneOf[S ~string](r caseReader, at yamlfile.Path, value S, choices []S) bool
 	switch {
 	case slices.Contains(choices, value):
 		return true
+	case len(choices) == 0:
+		r.Problemf(at, "the configuration has none to choose from; remove the key")
 	case value == "":
 		r.Problemf(at, "missing; write one of %v", choices)
 	default:
