@@ -66,7 +66,12 @@ func Run(ctx context.Context, out io.Writer, logger *slog.Logger, once bool) (er
 	if err != nil {
 		return err
 	}
+	// Closing the sandbox fails any fetch of its keys that is still under way,
+	// which is no news for the reader.
+	running, end := context.WithCancel(context.WithoutCancel(ctx))
+	logger = slog.New(until{logger.Handler(), running})
 	defer issuers.Close()
+	defer end()
 	listeners := make([]net.Listener, 2)
 	for i := range listeners {
 		if listeners[i], err = new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0"); err != nil {
@@ -129,4 +134,14 @@ func deploy(ctx context.Context, path, configuration string, logger *slog.Logger
 		return nil, err
 	}
 	return deployment.Open(ctx, cfg, logger)
+}
+
+// until is a log that falls silent when a context ends.
+type until struct {
+	slog.Handler
+	lifetime context.Context
+}
+
+func (u until) Enabled(ctx context.Context, level slog.Level) bool {
+	return u.lifetime.Err() == nil && u.Handler.Enabled(ctx, level)
 }
