@@ -61,6 +61,7 @@ linters:
             - $gostd
             - kacls/internal/core
             - kacls/internal/base/address
+            - kacls/internal/base/lock
             - kacls/internal/base/secret$
             - kacls/internal/base/textfile
             - kacls/internal/base/weburl
