@@ -60,6 +60,7 @@ linters:
           allow:
             - $gostd
             - kacls/internal/core
+            - kacls/internal/state/auditlog
             - kacls/internal/base/address
             - kacls/internal/base/lock
             - kacls/internal/base/secret$

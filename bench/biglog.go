@@ -78,7 +78,7 @@ func (l *lab) bigLogIn(store, settings, console string) error {
 		fmt.Printf("  %d MB; indexed in %.0f s, in %d MB\n", sizeOf(f.AuditFolder.Dir)/1e6, time.Since(start).Seconds(), sizeOf(f.AuditFolder.Dir+"-index")/1e6)
 	}
 	start = time.Now()
-	if err := d.CountDocuments(l.ctx); err != nil {
+	if err := d.Census.Update(l.ctx); err != nil {
 		return err
 	}
 	fmt.Printf("  each key version's documents counted in %.0f s\n", time.Since(start).Seconds())

@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"kacls/internal/core/audit"
+	"kacls/internal/app/evidence"
 	"kacls/internal/core/token"
 	"kacls/internal/testkit"
 	"kacls/internal/testkit/site"
@@ -32,7 +32,7 @@ func TestAuditExtract(t *testing.T) {
 		for flags, want := range map[string]uint64{"--user " + site.Alice: 2, "--resource " + site.Doc + " --since 1h": 2, "--user " + site.Alice + " --until 1h": 0} {
 			text := s.Run(t, strings.Fields("audit extract --checkpoint saved "+flags)...)
 			auditor.Write(t, "extract", text)
-			got := answer[audit.Statement](t, auditor, "audit verify-extract extract --public-key key")
+			got := answer[evidence.Statement](t, auditor, "audit verify-extract extract --public-key key")
 			if got.Records != want || strings.Count(text, "\n") != int(want)+1 || got.Service != s.URL || got.Log.Checkpoints != 1 || got.Partial() ||
 				got.Until.After(got.Time) || strings.Contains(text, "bob@") || strings.Contains(text, "private") {
 				t.Errorf("%s: got %+v of %s", flags, got, text)
@@ -62,7 +62,7 @@ func TestExtractIsOnlyOfWhatVerifies(t *testing.T) {
 	oldKey := s.Run(t, "audit", "public-key")
 	s.Run(t, "keys", "rotate-audit")
 	s.RunFails(t, "since been retired", "audit", "verify-extract", "before")
-	if got := answer[audit.Statement](t, s, extract+"after --since 10d"); got.Records != 1 || got.Partial() || len(got.Log.Keys) != 2 {
+	if got := answer[evidence.Statement](t, s, extract+"after --since 10d"); got.Records != 1 || got.Partial() || len(got.Log.Keys) != 2 {
 		t.Errorf("got %+v", got)
 	}
 	s.RunSays(t, "The extract verifies", "audit", "verify-extract", "after")

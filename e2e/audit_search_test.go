@@ -10,9 +10,9 @@ import (
 
 	"github.com/go-json-experiment/json"
 
-	"kacls/internal/core/audit"
 	"kacls/internal/core/token"
 	"kacls/internal/demo/sandbox"
+	"kacls/internal/state/auditlog"
 	"kacls/internal/testkit"
 	"kacls/internal/testkit/site"
 )
@@ -27,7 +27,7 @@ var searchFormats = map[string]func(t *testing.T, out string) (found [][2]string
 		return found
 	},
 	"--json": func(t *testing.T, out string) (found [][2]string) {
-		var entries []audit.Entry
+		var entries []auditlog.Entry
 		testkit.Check(t, json.Unmarshal([]byte(out), &entries))
 		for _, e := range entries {
 			found = append(found, [2]string{e.RequestID, e.Reason})
@@ -36,7 +36,7 @@ var searchFormats = map[string]func(t *testing.T, out string) (found [][2]string
 	},
 	"--format=jsonl": func(t *testing.T, out string) (found [][2]string) {
 		for line := range strings.Lines(out) {
-			e, err := audit.ParseEntry([]byte(line))
+			e, err := auditlog.ParseEntry([]byte(line))
 			testkit.Check(t, err)
 			found = append(found, [2]string{e.RequestID, e.Reason})
 		}

@@ -11,8 +11,10 @@ import (
 	"github.com/go-json-experiment/json"
 
 	"kacls/internal/admin/search"
+	"kacls/internal/app/evidence"
 	"kacls/internal/core/audit"
 	"kacls/internal/core/token"
+	"kacls/internal/state/auditlog"
 	"kacls/internal/testkit"
 	"kacls/internal/testkit/database"
 	"kacls/internal/testkit/site"
@@ -71,7 +73,7 @@ func TestAuditSummaryAndFurtherFilters(t *testing.T) {
 		site.WantAllowed(t, s.Unwrap(t, site.Doc, blob))
 		s.MustPost(t, "unwrap", s.Tokens(site.Bob, token.RoleReader, site.Doc).With("wrapped_key", blob))
 		s.Run(t, "block", "add", "--user", site.Bob)
-		operator := answer[[]audit.Entry](t, s, "audit search --operation block.add")[0].Operator
+		operator := answer[[]auditlog.Entry](t, s, "audit search --operation block.add")[0].Operator
 
 		const alice, bob = site.Alice + " 4=4+0+0 u1 d2", site.Bob + " 1=0+1+0 u1 d0"
 		for flags, want := range map[string]string{
@@ -177,7 +179,7 @@ func TestQuestionsTakeLinksAndLabels(t *testing.T) {
 		}
 	}
 	s.Server.Stop(t)
-	moved, extract := answer[search.Migration](t, s, "migration status --resource "+link), answer[audit.Statement](t, s, "audit extract --out extract --resource "+link)
+	moved, extract := answer[search.Migration](t, s, "migration status --resource "+link), answer[evidence.Statement](t, s, "audit extract --out extract --resource "+link)
 	if moved.In.Moved != 1 || extract.Records != 2 {
 		t.Errorf("got %+v and %+v", moved, extract)
 	}

@@ -13,10 +13,12 @@ import (
 
 	"github.com/go-json-experiment/json"
 
+	"kacls/internal/app/evidence"
 	"kacls/internal/app/tenant"
 	"kacls/internal/backend/folder"
 	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
+	"kacls/internal/state/auditlog"
 	"kacls/internal/testkit"
 	"kacls/internal/testkit/site"
 )
@@ -68,7 +70,7 @@ func TestAuditorFindsTampering(t *testing.T) {
 		auditor.RunFails(t, c.want, verify...)
 	}
 	out, err := auditor.Command(t, append(verify, "--json")...).Output()
-	var report audit.Report
+	var report evidence.Report
 	if testkit.Check(t, json.Unmarshal(out, &report)); err == nil || len(report.Faults) != 1 || report.Faults[0].Chain != last.Chain {
 		t.Errorf("got %v and %s", err, out)
 	}
@@ -81,7 +83,7 @@ func TestAuditorFindsTampering(t *testing.T) {
 	if out := s.Run(t, "audit", "verify"); out != whole {
 		t.Errorf("got %s", out)
 	}
-	otherKey := strings.TrimSpace(audit.Keys{Current: []ed25519.PublicKey{make([]byte, 32)}}.String())
+	otherKey := strings.TrimSpace(auditlog.Keys{Current: []ed25519.PublicKey{make([]byte, 32)}}.String())
 	auditor.RunFails(t, "signed by another key", "audit", "verify", "--dir", "log", "--public-key", otherKey)
 	auditor.RunFails(t, "of another service", append(verify, "--public-key", otherKey)...)
 }

@@ -8,8 +8,8 @@ import (
 	"testing"
 
 	"kacls/internal/admin/doctor"
-	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
+	"kacls/internal/state/auditlog"
 	"kacls/internal/testkit"
 	"kacls/internal/testkit/site"
 )
@@ -42,7 +42,7 @@ func TestWhoMayDoWhatIsRecordedAndCompared(t *testing.T) {
 
 	records := s.Records(t)
 	for op, file := range map[protocol.Operation]string{protocol.ServiceStart: before, protocol.ServiceReload: after} {
-		i := slices.IndexFunc(records, func(e audit.Entry) bool {
+		i := slices.IndexFunc(records, func(e auditlog.Entry) bool {
 			return e.Operation == op && strings.Contains(e.Detail, fmt.Sprintf("%x", sha256.Sum256([]byte(file))))
 		})
 		if i < 0 {

@@ -10,6 +10,7 @@ import (
 	"kacls/internal/base/address"
 	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
+	"kacls/internal/state/auditlog"
 	"kacls/internal/testkit"
 	"kacls/internal/testkit/site"
 )
@@ -27,7 +28,7 @@ func TestConsoleGuardsItsForms(t *testing.T) {
 	id := other.AskForGrant(t)
 	// Each act would succeed with this form.
 	form := []string{"user", site.Bob, "reason", "why", "duration", "1h", "max_keys", "1", "id", id}
-	before := len(c.Found(t, audit.Query{Outcomes: []audit.Outcome{audit.Allowed}, Operations: consoleOperations}))
+	before := len(c.Found(t, auditlog.Query{Outcomes: []audit.Outcome{audit.Allowed}, Operations: consoleOperations}))
 
 	for _, path := range append([]string{"/signout"}, consoleActs...) {
 		for _, token := range []string{"", "wrong", other.CSRF} {
@@ -48,7 +49,7 @@ func TestConsoleGuardsItsForms(t *testing.T) {
 	for _, path := range consoleActs {
 		reader.Submit(t, path, form...).Want(t, http.StatusForbidden, "Auditors can only read")
 	}
-	if refused := c.Found(t, audit.Query{Users: []address.Email{site.Auditor}, Refusals: []protocol.Code{protocol.NotAdmin}}); len(refused) != len(consoleActs) {
+	if refused := c.Found(t, auditlog.Query{Users: []address.Email{site.Auditor}, Refusals: []protocol.Code{protocol.NotAdmin}}); len(refused) != len(consoleActs) {
 		t.Errorf("the auditor's attempts left the records %+v", refused)
 	}
 
@@ -75,7 +76,7 @@ func TestConsoleGuardsItsForms(t *testing.T) {
 	}
 	v.Submit(t, "/takeout", "reason", strings.Repeat("r", 1<<20)).Want(t, http.StatusBadRequest, "over 1 MiB")
 	v.Submit(t, "/takeout/approve", "id", "unknown").Want(t, http.StatusBadRequest, "no such grant")
-	if after := c.Found(t, audit.Query{Outcomes: []audit.Outcome{audit.Allowed}, Operations: consoleOperations}); len(after) != before {
+	if after := c.Found(t, auditlog.Query{Outcomes: []audit.Outcome{audit.Allowed}, Operations: consoleOperations}); len(after) != before {
 		t.Fatalf("a refused form acted: %+v", after[before:])
 	}
 

@@ -11,9 +11,9 @@ import (
 	"strings"
 	"testing"
 
-	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
 	"kacls/internal/core/token"
+	"kacls/internal/state/auditlog"
 	"kacls/internal/testkit"
 	"kacls/internal/testkit/site"
 )
@@ -66,7 +66,7 @@ func TestConsolePages(t *testing.T) {
 				t.Fatalf("row %d is %q", i, row)
 			}
 		}
-		if records := c.Found(t, audit.Query{Operations: []protocol.Operation{protocol.ConsoleExport}}); len(records) != 1 || records[0].Actor != site.Auditor || records[0].Detail != filter {
+		if records := c.Found(t, auditlog.Query{Operations: []protocol.Operation{protocol.ConsoleExport}}); len(records) != 1 || records[0].Actor != site.Auditor || records[0].Detail != filter {
 			t.Errorf("the export left the records %+v", records)
 		}
 	})

@@ -8,6 +8,7 @@ import (
 
 	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
+	"kacls/internal/state/auditlog"
 	"kacls/internal/testkit"
 	"kacls/internal/testkit/site"
 )
@@ -46,7 +47,7 @@ func TestRespondersAndGrantHolders(t *testing.T) {
 	decide(t, requester, "end", grant)
 	requester.Submit(t, "/blocks/lift", "user", site.Approver, "reason", "found").Want(t, http.StatusSeeOther)
 	tool.wantWithheld(t, protocol.ApprovalRequired, "privilegedunwrap")
-	if refused := c.Found(t, audit.Query{Operations: []protocol.Operation{protocol.BlockAdd, protocol.BlockRemove}, Outcomes: []audit.Outcome{audit.Refused}}); len(refused) != 5 {
+	if refused := c.Found(t, auditlog.Query{Operations: []protocol.Operation{protocol.BlockAdd, protocol.BlockRemove}, Outcomes: []audit.Outcome{audit.Refused}}); len(refused) != 5 {
 		t.Errorf("the log has the refusals %+v", refused)
 	}
 }

@@ -15,9 +15,9 @@ import (
 	"github.com/go-json-experiment/json/jsontext"
 
 	"kacls/internal/base/secret"
-	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
 	"kacls/internal/demo/sandbox"
+	"kacls/internal/state/auditlog"
 	"kacls/internal/testkit"
 	"kacls/internal/testkit/site"
 )
@@ -215,7 +215,7 @@ func TestConsoleVerifiesTheIDToken(t *testing.T) {
 			v.WantSignedOut(t)
 		})
 	}
-	if records := c.Found(t, audit.Query{Operations: []protocol.Operation{protocol.ConsoleSignIn}}); len(records) != 1 || records[0].Role != "admin" || records[0].IdentityProvider != "staff" {
+	if records := c.Found(t, auditlog.Query{Operations: []protocol.Operation{protocol.ConsoleSignIn}}); len(records) != 1 || records[0].Role != "admin" || records[0].IdentityProvider != "staff" {
 		t.Errorf("got the sign-ins %+v, want the good one", records)
 	}
 }
@@ -230,7 +230,7 @@ func TestConsoleRequire(t *testing.T) {
 		v.SignIn(t, email).Want(t, http.StatusForbidden, "console.require")
 		v.WantSignedOut(t)
 	}
-	if records := c.Found(t, audit.Query{Refusals: []protocol.Code{protocol.PerimeterDenied}}); len(records) != 2 || records[0].User != site.Approver || records[0].Rule != "console.require" {
+	if records := c.Found(t, auditlog.Query{Refusals: []protocol.Code{protocol.PerimeterDenied}}); len(records) != 2 || records[0].User != site.Approver || records[0].Rule != "console.require" {
 		t.Errorf("got the refusals %+v", records)
 	}
 }

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"kacls/internal/core/audit"
+	"kacls/internal/app/evidence"
 	"kacls/internal/testkit"
 	"kacls/internal/testkit/database"
 	"kacls/internal/testkit/site"
@@ -79,7 +79,7 @@ func TestVerifyFindsChangedRows(t *testing.T) {
 		"UPDATE kacls_audit SET chain = ''":                     relabelled,
 	} {
 		database.MustExec(t, db, "TRUNCATE kacls_audit; INSERT INTO kacls_audit TABLE untouched; "+change+" WHERE operation = 'unwrap'")
-		report, err := audit.Verify(t.Context(), d.Store, d.Keys.Ring().AuditPublicKeys(), nil)
+		report, err := evidence.Verify(t.Context(), d.Store, d.Keys.Ring().AuditPublicKeys(), nil)
 		if err != nil || !strings.Contains(fmt.Sprint(report.Faults), want) {
 			t.Errorf("%s: got %v and the faults %v, want %q", change, err, report.Faults, want)
 		}

@@ -15,6 +15,7 @@ import (
 	"kacls/internal/core/protocol"
 	"kacls/internal/core/service"
 	"kacls/internal/core/token"
+	"kacls/internal/state/auditlog"
 	"kacls/internal/testkit"
 	"kacls/internal/testkit/database"
 	"kacls/internal/testkit/site"
@@ -24,8 +25,8 @@ import (
 func wantImported(t *testing.T, s *site.Site) {
 	t.Helper()
 	imported := site.RecordsByRequest(t, s)
-	testkit.Check(t, folder.New(s.Path("data")).Scan(t.Context(), func(line audit.Line) error {
-		e, err := audit.ParseEntry(line.Text)
+	testkit.Check(t, folder.New(s.Path("data")).Scan(t.Context(), func(line auditlog.Line) error {
+		e, err := auditlog.ParseEntry(line.Text)
 		if err == nil && imported[e.RequestID].Seq != e.Seq {
 			t.Errorf("the database lacks %s", line.Text)
 		}

@@ -9,6 +9,7 @@ import (
 	"kacls/internal/base/secret"
 	"kacls/internal/core/audit"
 	"kacls/internal/core/service"
+	"kacls/internal/state/auditlog"
 	"kacls/internal/testkit"
 	"kacls/internal/testkit/database"
 )
@@ -36,8 +37,8 @@ func TestLongReadingOutlastsABriefOutage(t *testing.T) {
 		}
 		return nil
 	}
-	testkit.Check(t, s.Scan(t.Context(), func(audit.Line) error { return see() }))
-	testkit.Check(t, s.Search(t.Context(), audit.Query{}, func(*audit.Entry, []byte) error { return see() }))
+	testkit.Check(t, s.Scan(t.Context(), func(auditlog.Line) error { return see() }))
+	testkit.Check(t, s.Search(t.Context(), auditlog.Query{}, func(*auditlog.Entry, []byte) error { return see() }))
 	if seen != 2*records {
 		t.Errorf("two readings of %d records saw %d", records, seen)
 	}

@@ -8,9 +8,9 @@ import (
 	"strings"
 	"testing"
 
-	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
 	"kacls/internal/core/token"
+	"kacls/internal/state/auditlog"
 	"kacls/internal/testkit"
 	"kacls/internal/testkit/site"
 )
@@ -18,7 +18,7 @@ import (
 func TestFormat1BlocksAndPrunedLogStayReadable(t *testing.T) {
 	t.Parallel()
 	s := site.New(t)
-	key := strings.TrimSpace(audit.Keys{Current: []ed25519.PublicKey{s.Thaw(t, "format1").Audit.PublicKey}}.String())
+	key := strings.TrimSpace(auditlog.Keys{Current: []ed25519.PublicKey{s.Thaw(t, "format1").Audit.PublicKey}}.String())
 	verify := []string{"audit", "verify", "--dir", "pruned", "--public-key", key, "--checkpoint", "checkpoint.json"}
 	if out := s.Run(t, verify...); out != "The log verifies: 3 records in 2 chains.\n" {
 		t.Errorf("got %s", out)

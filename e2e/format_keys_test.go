@@ -5,8 +5,9 @@ import (
 	"slices"
 	"testing"
 
+	"kacls/internal/app/evidence"
 	"kacls/internal/app/tenant"
-	"kacls/internal/core/audit"
+	"kacls/internal/state/auditlog"
 	"kacls/internal/testkit"
 	"kacls/internal/testkit/site"
 )
@@ -18,7 +19,7 @@ func TestFormat1StaysReadable(t *testing.T) {
 	s.Configure(t, "")
 
 	log := tenant.AuditFolder(s.Open(t).Config)
-	report, err := audit.Verify(t.Context(), log, audit.Keys{Current: []ed25519.PublicKey{want.Audit.PublicKey}}, want.Audit.Heads)
+	report, err := evidence.Verify(t.Context(), log, auditlog.Keys{Current: []ed25519.PublicKey{want.Audit.PublicKey}}, want.Audit.Heads)
 	testkit.Check(t, err)
 	if len(report.Faults)+len(report.Notes) > 0 || report.Records != want.Audit.Records || !slices.Equal(report.Heads, want.Audit.Heads) {
 		t.Errorf("the frozen log gives %+v, want %+v", report, want.Audit)

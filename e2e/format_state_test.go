@@ -5,7 +5,8 @@ import (
 	"strings"
 	"testing"
 
-	"kacls/internal/core/audit"
+	"kacls/internal/app/evidence"
+	"kacls/internal/state/auditlog"
 	"kacls/internal/testkit"
 	"kacls/internal/testkit/site"
 )
@@ -17,9 +18,9 @@ func TestFormat2StaysReadable(t *testing.T) {
 	s.Configure(t, "audit: {stdout: true}\n")
 	d := s.Open(t)
 
-	keys, err := audit.ParsePublicKeys(s.ContentOf(t, "audit.pub"))
+	keys, err := auditlog.ParsePublicKeys(s.ContentOf(t, "audit.pub"))
 	testkit.Check(t, err)
-	report, err := audit.Verify(ctx, d.Store, keys, d.KnownHeads())
+	report, err := evidence.Verify(ctx, d.Store, keys, d.KnownHeads())
 	if err != nil || len(report.Faults) > 0 || report.Records != want.Audit.Records || !slices.Equal(report.Heads, want.Audit.Heads) || len(d.KnownHeads()) == 0 {
 		t.Errorf("the frozen log gives %+v, %v", report, err)
 	}

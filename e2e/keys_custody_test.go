@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"kacls/internal/app/tenant"
+	"kacls/internal/app/activity"
 	"kacls/internal/core/protocol"
 	"kacls/internal/core/token"
 	"kacls/internal/testkit"
@@ -41,7 +41,7 @@ func TestResidentVersionInSoftHSM(t *testing.T) {
 	site.WantSaid(t, s.Run(t, "keys", "list"), "NO BACKUP: run `kacls keys backup`; IN AN HSM OR KMS")
 	recipient := strings.TrimSpace(s.Run(t, "keys", "recovery-identity", "identity.txt"))
 	s.Run(t, "keys", "backup", "--recipient", recipient, "--output", "by-hand.age")
-	if v := s.KeyVersions(t); v[0].Backup != tenant.BackedUp || v[1].Backup != tenant.DeviceOnly || v[1].Resident != hsm.URI {
+	if v := s.KeyVersions(t); v[0].Backup != activity.BackedUp || v[1].Backup != activity.DeviceOnly || v[1].Resident != hsm.URI {
 		t.Errorf("the list is %+v", v)
 	}
 	s.WantRecovered(t, "by-hand.age", software, resident)

@@ -7,7 +7,7 @@ import (
 	"sync"
 	"testing"
 
-	"kacls/internal/app/tenant"
+	"kacls/internal/app/activity"
 	"kacls/internal/core/audit"
 	"kacls/internal/core/envelope"
 	"kacls/internal/core/protocol"
@@ -39,7 +39,7 @@ func TestKeysListCountsDocuments(t *testing.T) {
 	want := func(when string) {
 		t.Helper()
 		v := s.KeyVersions(t)
-		if many := v[1].Documents; v[0].Documents != (tenant.Documents{Count: 1000}) || !many.Estimated || many.Count < 5700 || many.Count > 6300 {
+		if many := v[1].Documents; v[0].Documents != (activity.Documents{Count: 1000}) || !many.Estimated || many.Count < 5700 || many.Count > 6300 {
 			t.Errorf("%s: got %+v", when, v)
 		}
 	}
@@ -57,7 +57,7 @@ func TestKeysListCountsDocuments(t *testing.T) {
 	// A script is not asked.
 	s.RunSays(t, "is known to protect: 1000. Last use: none recorded.\nKey version 1 is disabled.", "keys", "disable", "1")
 	s.Run(t, "keys", "enable", "1")
-	if v := answer[tenant.KeyVersion](t, s, "keys disable 1"); v.State != "disabled" || v.Count != 1000 {
+	if v := answer[activity.KeyVersion](t, s, "keys disable 1"); v.State != "disabled" || v.Count != 1000 {
 		t.Errorf("got %+v", v)
 	}
 }

@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"kacls/internal/app/tenant"
+	"kacls/internal/app/activity"
 	"kacls/internal/core/keyring"
 	"kacls/internal/core/protocol"
 	"kacls/internal/testkit"
@@ -26,11 +26,11 @@ func TestKeyCommandsActOnARunningService(t *testing.T) {
 	site.WantSaid(t, s.Run(t, "keys", "rotate"), "Key version 2 is now the primary")
 	d := s.Open(t)
 	testkit.Eventually(t, "the use is saved", func() bool {
-		versions, err := d.KeyVersions(t.Context())
+		versions, err := d.KeyList.Versions(t.Context())
 		testkit.Check(t, err)
 		return !versions[0].LastUsed.IsZero()
 	})
-	if v := s.KeyVersions(t); v[0].LastUsed.Before(began) || !v[1].LastUsed.IsZero() || v[0].State != keyring.Enabled || v[1].Backup != tenant.BackedUp {
+	if v := s.KeyVersions(t); v[0].LastUsed.Before(began) || !v[1].LastUsed.IsZero() || v[0].State != keyring.Enabled || v[1].Backup != activity.BackedUp {
 		t.Errorf("the list is %+v", v)
 	}
 	current := s.WrapUnder(t, 2)

@@ -11,11 +11,11 @@ import (
 	"github.com/go-json-experiment/json"
 
 	"kacls/internal/admin/dryrun"
-	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
 	"kacls/internal/core/tally"
 	"kacls/internal/core/token"
 	"kacls/internal/demo/sandbox"
+	"kacls/internal/state/auditlog"
 	"kacls/internal/testkit"
 	"kacls/internal/testkit/database"
 	"kacls/internal/testkit/site"
@@ -88,7 +88,7 @@ func TestLimitRefusesFurtherDocuments(t *testing.T) {
 	s.Wrap(t, site.Doc, site.DataKey)
 
 	s.Server.Stop(t)
-	if met, err := s.Open(t).Store.Recent(t.Context(), audit.Query{Operations: []protocol.Operation{protocol.LimitMet}}, audit.Position{}, 9); err != nil || len(met) != 1 || met[0].User != site.Alice || met[0].Limit != "mass" {
+	if met, err := s.Open(t).Store.Recent(t.Context(), auditlog.Query{Operations: []protocol.Operation{protocol.LimitMet}}, auditlog.Position{}, 9); err != nil || len(met) != 1 || met[0].User != site.Alice || met[0].Limit != "mass" {
 		t.Errorf("limits met: %+v, %v", met, err)
 	}
 

@@ -11,6 +11,7 @@ import (
 	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
 	"kacls/internal/demo/sandbox"
+	"kacls/internal/state/auditlog"
 	"kacls/internal/testkit/site"
 )
 
@@ -22,7 +23,7 @@ func TestRulesExplainThemselves(t *testing.T) {
   - {name: never, when: operation == "privilegedunwrap", require: "false"}
 `})
 	admin, blob := c.SignedIn(t, site.Admin), c.Wrap(t, site.Doc, site.DataKey)
-	unwrap := func(claims site.Edits, code protocol.Code) (sandbox.Reply, audit.Entry) {
+	unwrap := func(claims site.Edits, code protocol.Code) (sandbox.Reply, auditlog.Entry) {
 		reply := c.MustPost(t, "unwrap", site.Case{Authn: claims}.Request(c.Site).With("wrapped_key", blob))
 		site.WantRefused(t, reply, http.StatusForbidden, code)
 		return reply, c.Record(t, reply)
@@ -55,7 +56,7 @@ func TestRulesExplainThemselves(t *testing.T) {
 
 	t.Run("the console's condition", func(t *testing.T) {
 		c.Stranger().SignIn(t, site.Auditor).Want(t, http.StatusForbidden)
-		records := c.Found(t, audit.Query{Operations: []protocol.Operation{protocol.ConsoleSignIn}, Outcomes: []audit.Outcome{audit.Refused}})
+		records := c.Found(t, auditlog.Query{Operations: []protocol.Operation{protocol.ConsoleSignIn}, Outcomes: []audit.Outcome{audit.Refused}})
 		if want := (&audit.Evidence{Require: "has(authn.factors)", Values: []audit.Reading{{Name: "authn.factors", Value: "absent"}}}); len(records) != 1 || !reflect.DeepEqual(records[0].Evidence, want) {
 			t.Errorf("got %+v", records)
 		}

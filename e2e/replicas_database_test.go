@@ -8,10 +8,10 @@ import (
 	"time"
 
 	"kacls/internal/app/tenant"
-	"kacls/internal/core/audit"
 	"kacls/internal/core/blocks"
 	"kacls/internal/core/keyring"
 	"kacls/internal/core/protocol"
+	"kacls/internal/state/auditlog"
 	"kacls/internal/testkit"
 	"kacls/internal/testkit/database"
 	"kacls/internal/testkit/site"
@@ -131,7 +131,7 @@ func waitForLockWaiters(t *testing.T, url string, enough func(int) bool) {
 	})
 }
 
-func wantCopiedOnce(t *testing.T, replicas []site.Replica, records []audit.Entry) {
+func wantCopiedOnce(t *testing.T, replicas []site.Replica, records []auditlog.Entry) {
 	t.Helper()
 	for _, record := range records {
 		copies := 0
@@ -147,6 +147,6 @@ func wantCopiedOnce(t *testing.T, replicas []site.Replica, records []audit.Entry
 	}
 }
 
-func countOperation(records []audit.Entry, op protocol.Operation) int {
-	return len(slices.DeleteFunc(slices.Clone(records), func(e audit.Entry) bool { return e.Operation != op }))
+func countOperation(records []auditlog.Entry, op protocol.Operation) int {
+	return len(slices.DeleteFunc(slices.Clone(records), func(e auditlog.Entry) bool { return e.Operation != op }))
 }

@@ -13,10 +13,10 @@ import (
 
 	"github.com/go-jose/go-jose/v4"
 
-	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
 	"kacls/internal/core/token"
 	"kacls/internal/demo/sandbox"
+	"kacls/internal/state/auditlog"
 	"kacls/internal/testkit"
 	"kacls/internal/testkit/site"
 )
@@ -55,7 +55,7 @@ func TestFieldsAndTheirLimits(t *testing.T) {
 		{Name: "reason null", Body: e{"reason": nil}},
 		{Name: "reason empty", Body: e{"reason": ""}},
 		{Name: "reason not JSON", Body: e{"reason": "{client:'drive' op:'read'}"}},
-		{Name: "reason at the limit", Body: e{"reason": long(4096)}, Recorded: func(r audit.Entry) bool { return r.Reason == long(4096) }},
+		{Name: "reason at the limit", Body: e{"reason": long(4096)}, Recorded: func(r auditlog.Entry) bool { return r.Reason == long(4096) }},
 		{Name: "reason over the limit", Body: e{"reason": long(4097)}, Status: 413, Code: protocol.FieldTooLarge},
 		{Name: "reason an object", Body: e{"reason": e{}}, Status: 400, Code: protocol.FieldInvalid},
 		{Name: "authentication a number", Body: e{"authentication": 1}, Status: 400, Code: protocol.FieldInvalid},

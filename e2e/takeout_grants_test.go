@@ -14,6 +14,7 @@ import (
 	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
 	"kacls/internal/demo/sandbox"
+	"kacls/internal/state/auditlog"
 	"kacls/internal/testkit"
 	"kacls/internal/testkit/database"
 	"kacls/internal/testkit/site"
@@ -105,7 +106,7 @@ func TestTakeoutNeedsAGrant(t *testing.T) {
 		second.Submit(t, "/takeout/approve", "id", id).Want(t, http.StatusBadRequest, "ended, not pending")
 
 		var steps []string
-		for _, r := range c.Found(t, audit.Query{Operations: consoleOperations}) {
+		for _, r := range c.Found(t, auditlog.Query{Operations: consoleOperations}) {
 			if steps = append(steps, fmt.Sprint(r.Operation, " ", r.Outcome, " ", r.Actor)); r.Grant != id || !r.ClientIP.IsLoopback() ||
 				r.Outcome == audit.Allowed && (r.Reason != "case 7" || !strings.Contains(r.Detail, "of 10 keys used, for 1h0m0s, of "+site.Doc)) {
 				t.Errorf("got the record %+v", r.Record)
@@ -275,8 +276,8 @@ func TestReplicasShareSessionsAndGrants(t *testing.T) {
 			site.WantRefused(t, reply, http.StatusForbidden, protocol.ApprovalRequired)
 		}
 	}
-	records := a.Found(t, audit.Query{Operations: []protocol.Operation{protocol.PrivilegedUnwrap}, Outcomes: []audit.Outcome{audit.Allowed}})
-	if released != keys || len(records) != keys || slices.ContainsFunc(records, func(e audit.Entry) bool { return e.Grant != id }) {
+	records := a.Found(t, auditlog.Query{Operations: []protocol.Operation{protocol.PrivilegedUnwrap}, Outcomes: []audit.Outcome{audit.Allowed}})
+	if released != keys || len(records) != keys || slices.ContainsFunc(records, func(e auditlog.Entry) bool { return e.Grant != id }) {
 		t.Errorf("a grant of %d keys released %d, with the records %+v", keys, released, records)
 	}
 

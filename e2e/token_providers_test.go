@@ -17,9 +17,9 @@ import (
 	"github.com/go-jose/go-jose/v4"
 
 	"kacls/internal/admin/doctor"
-	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
 	"kacls/internal/demo/sandbox"
+	"kacls/internal/state/auditlog"
 	"kacls/internal/testkit"
 	"kacls/internal/testkit/openid"
 	"kacls/internal/testkit/pki"
@@ -47,7 +47,7 @@ func TestEntriesOfOneIssuerKeepTheirOwnKeys(t *testing.T) {
 	const carol = "carol@example.org"
 	site.RunCases(t, s, []site.Case{
 		{Name: "ours"},
-		{Name: "theirs", User: carol, Authn: e{"aud": "theirs"}, SignAuthn: app.Sign, Recorded: func(r audit.Entry) bool { return r.IdentityProvider == "example.org" }},
+		{Name: "theirs", User: carol, Authn: e{"aud": "theirs"}, SignAuthn: app.Sign, Recorded: func(r auditlog.Entry) bool { return r.IdentityProvider == "example.org" }},
 		{Name: "their key for our entry", SignAuthn: app.Sign, Status: 401, Code: protocol.AuthnSignature},
 		{Name: "our key for their entry", User: carol, Authn: e{"aud": "theirs"}, Status: 401, Code: protocol.AuthnSignature},
 		{Name: "their key for both", Authn: e{"aud": []string{sandbox.Audience, "theirs"}}, SignAuthn: app.Sign, Status: 401, Code: protocol.AuthnAudience},

@@ -11,10 +11,10 @@ import (
 
 	"github.com/go-jose/go-jose/v4"
 
-	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
 	"kacls/internal/core/token"
 	"kacls/internal/demo/sandbox"
+	"kacls/internal/state/auditlog"
 	"kacls/internal/testkit/site"
 )
 
@@ -102,7 +102,7 @@ func TestBothTokensAreVerified(t *testing.T) {
 	type e = site.Edits
 	good := s.Tokens(site.Alice, token.RoleWriter, site.Doc)
 	cases := []site.Case{
-		{Name: "tokens swapped", Body: e{"authentication": good["authorization"], "authorization": good["authentication"]}, Status: 401, Code: protocol.AuthnIssuer, Recorded: func(r audit.Entry) bool { return r.User == "" && r.ResourceName == "" }},
+		{Name: "tokens swapped", Body: e{"authentication": good["authorization"], "authorization": good["authentication"]}, Status: 401, Code: protocol.AuthnIssuer, Recorded: func(r auditlog.Entry) bool { return r.User == "" && r.ResourceName == "" }},
 		{Name: "a grant from the provider", Authz: e{"iss": s.Corp.Name}, SignAuthz: s.Corp.Sign, Status: 401, Code: protocol.AuthzIssuer},
 		{Name: "an identity from Google", Authn: e{"iss": s.Drive.Name}, SignAuthn: s.Drive.Sign, Status: 401, Code: protocol.AuthnIssuer},
 		{Name: "both addresses empty", Authn: e{"email": ""}, Authz: e{"email": ""}, Status: 401, Code: protocol.AuthnClaim},
@@ -150,8 +150,8 @@ func TestProvidersVouchWithinTheirBounds(t *testing.T) {
 	s.Run(t, "keys", "init")
 	s.Serve(t)
 
-	by := func(name string) func(audit.Entry) bool {
-		return func(r audit.Entry) bool { return r.IdentityProvider == name }
+	by := func(name string) func(auditlog.Entry) bool {
+		return func(r auditlog.Entry) bool { return r.IdentityProvider == name }
 	}
 	const carl, pat = "carl@contractor.example", "pat@partner.example"
 	visitor := e{"email_type": "customer-idp"}

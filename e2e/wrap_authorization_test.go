@@ -4,8 +4,8 @@ import (
 	"slices"
 	"testing"
 
-	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
+	"kacls/internal/state/auditlog"
 	"kacls/internal/testkit/site"
 )
 
@@ -40,24 +40,24 @@ func TestEveryStepOfGooglesGuide(t *testing.T) {
 	s := site.Start(t, stepRules)
 	type e = site.Edits
 	const guest = "gus@partner.example"
-	isGuest := func(r audit.Entry) bool { return r.Guest && r.User == guest && r.IdentityProvider == "visitors" }
+	isGuest := func(r auditlog.Entry) bool { return r.Guest && r.User == guest && r.IdentityProvider == "visitors" }
 	delegated := e{"delegated_to": "Kiosk", "resource_name": site.Doc}
 	inFinance, finance := e{"groups": []string{"staff", "finance"}}, e{"perimeter_id": "finance"}
 
 	site.RunCases(t, s, []site.Case{
-		{Name: "good", Recorded: func(r audit.Entry) bool {
+		{Name: "good", Recorded: func(r auditlog.Entry) bool {
 			return r.User == site.Alice && r.ResourceName == site.Doc && r.Reason == "test" && r.App == "drive" && r.Role == "writer" &&
 				r.IdentityProvider == "corp" && r.AuthorizedUser == "" && !r.Guest && r.ClientIP.String() == "127.0.0.1" && !r.Time.IsZero()
 		}},
-		{Name: "no authentication", Body: e{"authentication": site.LeftOut{}}, Status: 400, Code: protocol.FieldMissing, Recorded: func(r audit.Entry) bool { return r.User == site.Alice && r.ResourceName == site.Doc }},
-		{Name: "no authorization", Body: e{"authorization": ""}, Status: 400, Code: protocol.FieldMissing, Recorded: func(r audit.Entry) bool { return r.User == site.Alice }},
+		{Name: "no authentication", Body: e{"authentication": site.LeftOut{}}, Status: 400, Code: protocol.FieldMissing, Recorded: func(r auditlog.Entry) bool { return r.User == site.Alice && r.ResourceName == site.Doc }},
+		{Name: "no authorization", Body: e{"authorization": ""}, Status: 400, Code: protocol.FieldMissing, Recorded: func(r auditlog.Entry) bool { return r.User == site.Alice }},
 
 		{Name: "same user in another case", Authn: e{"email": "ALICE@example.com"}, Authz: e{"email": "Alice@EXAMPLE.com"}},
-		{Name: "another user", Authz: e{"email": site.Bob}, Status: 403, Code: protocol.UserMismatch, Recorded: func(r audit.Entry) bool { return r.User == site.Alice && r.AuthorizedUser == site.Bob }},
+		{Name: "another user", Authz: e{"email": site.Bob}, Status: 403, Code: protocol.UserMismatch, Recorded: func(r auditlog.Entry) bool { return r.User == site.Alice && r.AuthorizedUser == site.Bob }},
 		{Name: "Kelvin sign for k", User: "kim@example.com", Authn: e{"email": "\u212aim@example.com"}, Status: 403, Code: protocol.UserMismatch},
 		{Name: "long s for s", User: "sam@example.com", Authz: e{"email": "\u017fam@example.com"}, Status: 403, Code: protocol.UserMismatch},
 
-		{Name: "google_email in place of email", Authn: e{"email": "a.l@corp.example", "google_email": "Alice@example.com"}, Recorded: func(r audit.Entry) bool { return r.User == site.Alice }},
+		{Name: "google_email in place of email", Authn: e{"email": "a.l@corp.example", "google_email": "Alice@example.com"}, Recorded: func(r auditlog.Entry) bool { return r.User == site.Alice }},
 		{Name: "google_email alone", Authn: e{"email": site.LeftOut{}, "google_email": site.Alice}},
 		{Name: "google_email null", Authn: e{"google_email": nil}},
 		{Name: "google_email of another", Authn: e{"google_email": site.Bob}, Status: 403, Code: protocol.UserMismatch},
@@ -75,10 +75,10 @@ func TestEveryStepOfGooglesGuide(t *testing.T) {
 		{Name: "visitor", User: guest, Provider: s.Visitors, Authz: e{"email_type": "google-visitor"}, Recorded: isGuest},
 		{Name: "customer-idp guest", User: guest, Provider: s.Visitors, Authz: e{"email_type": "customer-idp"}, Recorded: isGuest},
 		{Name: "guest with a Google Account", User: guest, Provider: s.Visitors, Recorded: isGuest},
-		{Name: "visitor through our provider", Authz: e{"email_type": "google-visitor"}, Status: 403, Code: protocol.GuestNotAllowed, Recorded: func(r audit.Entry) bool { return r.Guest && r.EmailType == "google-visitor" }},
-		{Name: "customer-idp through our provider", Authz: e{"email_type": "customer-idp"}, Status: 403, Code: protocol.GuestNotAllowed, Recorded: func(r audit.Entry) bool { return r.Guest }},
+		{Name: "visitor through our provider", Authz: e{"email_type": "google-visitor"}, Status: 403, Code: protocol.GuestNotAllowed, Recorded: func(r auditlog.Entry) bool { return r.Guest && r.EmailType == "google-visitor" }},
+		{Name: "customer-idp through our provider", Authz: e{"email_type": "customer-idp"}, Status: 403, Code: protocol.GuestNotAllowed, Recorded: func(r auditlog.Entry) bool { return r.Guest }},
 
-		{Name: "delegated", Authn: delegated, Authz: e{"delegated_to": "kIOSK"}, Recorded: func(r audit.Entry) bool { return r.DelegatedTo == "Kiosk" }},
+		{Name: "delegated", Authn: delegated, Authz: e{"delegated_to": "kIOSK"}, Recorded: func(r auditlog.Entry) bool { return r.DelegatedTo == "Kiosk" }},
 		{Name: "delegated to another", Authn: delegated, Authz: e{"delegated_to": "tablet"}, Status: 403, Code: protocol.DelegationMismatch},
 		{Name: "delegated under Unicode folding", Authn: delegated, Authz: e{"delegated_to": "\u212aiosk"}, Status: 403, Code: protocol.DelegationMismatch},
 		{Name: "delegated without Google's word", Authn: delegated, Status: 403, Code: protocol.DelegationMismatch},
@@ -115,9 +115,9 @@ func TestEveryStepOfGooglesGuide(t *testing.T) {
 		{Name: "resource empty", Authz: e{"resource_name": ""}, Status: 401, Code: protocol.AuthzClaim},
 		{Name: "resource missing", Authz: e{"resource_name": site.LeftOut{}}, Status: 401, Code: protocol.AuthzClaim},
 
-		{Name: "inside the perimeter", Authn: inFinance, Authz: finance, SealedPerimeter: "finance", Recorded: func(r audit.Entry) bool { return r.PerimeterID == "finance" }},
+		{Name: "inside the perimeter", Authn: inFinance, Authz: finance, SealedPerimeter: "finance", Recorded: func(r auditlog.Entry) bool { return r.PerimeterID == "finance" }},
 		{Name: "outside the perimeter", Authz: finance, SealedPerimeter: "finance", Status: 403, Code: protocol.PerimeterDenied, Recorded: recordedRules("finance-only")},
-		{Name: "moved out of the sealed perimeter", Only: "unwrap", SealedPerimeter: "finance", Status: 403, Code: protocol.PerimeterDenied, Recorded: func(r audit.Entry) bool { return r.PerimeterID == "finance" }},
+		{Name: "moved out of the sealed perimeter", Only: "unwrap", SealedPerimeter: "finance", Status: 403, Code: protocol.PerimeterDenied, Recorded: func(r auditlog.Entry) bool { return r.PerimeterID == "finance" }},
 		{Name: "moved, and inside the sealed perimeter", Only: "unwrap", Authn: inFinance, Authz: e{"perimeter_id": "other"}, SealedPerimeter: "finance"},
 		{Name: "blocked user", User: "Mallory@example.com", Status: 403, Code: protocol.PerimeterDenied, Recorded: recordedRules("no-mallory")},
 		{Name: "log mode", Authz: e{"trial": true}, Recorded: recordedRules("", "trial")},
@@ -133,6 +133,6 @@ func TestEveryStepOfGooglesGuide(t *testing.T) {
 	s.WantLogVerifies(t)
 }
 
-func recordedRules(refusedBy string, wouldRefuse ...string) func(audit.Entry) bool {
-	return func(e audit.Entry) bool { return e.Rule == refusedBy && slices.Equal(e.WouldRefuse, wouldRefuse) }
+func recordedRules(refusedBy string, wouldRefuse ...string) func(auditlog.Entry) bool {
+	return func(e auditlog.Entry) bool { return e.Rule == refusedBy && slices.Equal(e.WouldRefuse, wouldRefuse) }
 }

@@ -11,9 +11,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"kacls/internal/admin/search"
+	"kacls/internal/app/evidence"
 	"kacls/internal/app/tenant"
 	"kacls/internal/backend/folder"
-	"kacls/internal/core/audit"
+	"kacls/internal/state/auditlog"
 )
 
 func auditCommand(g *globals) *cobra.Command {
@@ -24,7 +25,7 @@ func auditCommand(g *globals) *cobra.Command {
 
 // withLog runs do on the log in dir, or else on the configuration's. Neither
 // needs the root key.
-func (g *globals) withLog(cmd *cobra.Command, dir string, do func(audit.Archive) error) error {
+func (g *globals) withLog(cmd *cobra.Command, dir string, do func(auditlog.Archive) error) error {
 	if dir != "" {
 		log, err := folder.OpenAuditFolder(dir)
 		if err != nil {
@@ -49,14 +50,14 @@ func logFolderFlag(cmd *cobra.Command) *string {
 
 // filterFlags adds a flag for each field that is named, or for all, and returns
 // what reads them.
-func filterFlags(cmd *cobra.Command, only ...string) func() (audit.Query, error) {
+func filterFlags(cmd *cobra.Command, only ...string) func() (auditlog.Query, error) {
 	given := map[string]*[]string{}
 	for _, field := range search.Fields(time.Time{}) {
 		if only == nil || slices.Contains(only, field.Name) {
 			given[field.Name] = cmd.Flags().StringArray(strings.ReplaceAll(field.Name, "_", "-"), nil, field.Help)
 		}
 	}
-	return func() (audit.Query, error) {
+	return func() (auditlog.Query, error) {
 		filter := search.Filter{}
 		for name, values := range given {
 			filter[name] = *values
@@ -89,11 +90,11 @@ func auditSearchCommand(g *globals) *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return g.withLog(cmd, *folder, func(log audit.Archive) error {
+		return g.withLog(cmd, *folder, func(log auditlog.Archive) error {
 			progress := newProgress(cmd, "records found", true)
 			defer progress.Done()
 			found, unsigned := false, false
-			err := (&search.Marking{Log: log}).Search(cmd.Context(), query, func(e *audit.Entry, line []byte) error {
+			err := (&search.Marking{Log: log}).Search(cmd.Context(), query, func(e *auditlog.Entry, line []byte) error {
 				found, unsigned = true, unsigned || e.Unsigned
 				progress.Step()
 				return printer.Print(e, line)
@@ -119,7 +120,7 @@ func auditCheckpointCommand(g *globals) *cobra.Command {
 		Args:  cobra.NoArgs,
 		RunE: g.deployed(func(cmd *cobra.Command, _ []string, d *tenant.Tenant) error {
 			ring := d.Keys.Ring()
-			line, err := audit.Checkpoint(cmd.Context(), d.Store, ring.AuditPublicKeys(), ring.AuditSigner(), time.Now())
+			line, err := evidence.Checkpoint(cmd.Context(), d.Store, ring.AuditPublicKeys(), ring.AuditSigner(), time.Now())
 			if err == nil {
 				_, err = fmt.Fprintf(cmd.OutOrStdout(), "%s\n", line)
 			}
@@ -151,7 +152,7 @@ func auditPruneCommand(g *globals) *cobra.Command {
 			if keep == 0 {
 				return errors.New("give --older-than, or set audit.retention")
 			}
-			names, err := d.Prune(cmd.Context(), keep)
+			names, err := d.Pruner.Prune(cmd.Context(), keep)
 			for _, name := range names {
 				fmt.Fprintln(cmd.OutOrStdout(), "Removed", name)
 			}

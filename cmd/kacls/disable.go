@@ -40,7 +40,7 @@ func keysDisableCommand(g *globals) *cobra.Command {
 
 // describeUse cannot fail: nothing that only informs may keep a stolen key in use.
 func describeUse(cmd *cobra.Command, out io.Writer, d *tenant.Tenant, id envelope.VersionID) {
-	v, err := d.KeyVersion(cmd.Context(), id)
+	v, err := d.KeyList.Version(cmd.Context(), id)
 	if err != nil {
 		fmt.Fprintf(out, "What key version %d protects is not known: %s\n", id, terminal.Text(err.Error()))
 		return

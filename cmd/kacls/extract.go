@@ -8,11 +8,11 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"kacls/internal/app/evidence"
 	"kacls/internal/app/tenant"
 	"kacls/internal/base/durable"
 	"kacls/internal/base/terminal"
 	"kacls/internal/base/textfile"
-	"kacls/internal/core/audit"
 )
 
 func auditExtractCommand(g *globals) *cobra.Command {
@@ -32,12 +32,12 @@ func auditExtractCommand(g *globals) *cobra.Command {
 		if err != nil {
 			return err
 		}
-		var statement audit.Statement
+		var statement evidence.Statement
 		extract := func(out io.Writer) (err error) {
 			progress := newProgress(cmd, "lines read, in two passes", *path == "")
 			defer progress.Done()
-			of := audit.Selection{Users: q.Users, Resources: q.Resources, Since: q.Since, Until: q.Until}
-			statement, err = d.Extract(cmd.Context(), tenant.Actor{}, counted{d.Store, progress}, saved, of, out)
+			of := evidence.Selection{Users: q.Users, Resources: q.Resources, Since: q.Since, Until: q.Until}
+			statement, err = d.Extractor.Extract(cmd.Context(), counted{d.Store, progress}, saved, of, out)
 			return err
 		}
 		if *path == "" {
@@ -77,7 +77,7 @@ func auditVerifyExtractCommand(g *globals) *cobra.Command {
 			return err
 		}
 		defer file.Close()
-		statement, err := audit.CheckExtract(textfile.Lines(file), keys)
+		statement, err := evidence.CheckExtract(textfile.Lines(file), keys)
 		if err != nil {
 			return fmt.Errorf("%s does not verify: %w", args[0], err)
 		} else if *asJSON {
@@ -90,7 +90,7 @@ func auditVerifyExtractCommand(g *globals) *cobra.Command {
 	return cmd
 }
 
-func printStatement(out io.Writer, s *audit.Statement) {
+func printStatement(out io.Writer, s *evidence.Statement) {
 	fmt.Fprintf(out, "At %s, the log of %s held %s, and no others, for:\n", terminal.Time(s.Time), terminal.Text(s.Service), terminal.Count(s.Records, "record"))
 	for _, user := range s.Users {
 		fmt.Fprintln(out, "  User:       ", terminal.Text(string(user)))

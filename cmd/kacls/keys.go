@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"kacls/internal/app/activity"
 	"kacls/internal/app/tenant"
 	"kacls/internal/base/terminal"
 	"kacls/internal/core/custody"
@@ -66,7 +67,7 @@ func keysListCommand(g *globals) *cobra.Command {
 	cmd := &cobra.Command{Use: "list", Short: "List the key versions", Args: cobra.NoArgs}
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = g.deployed(func(cmd *cobra.Command, _ []string, d *tenant.Tenant) error {
-		versions, err := d.KeyVersions(cmd.Context())
+		versions, err := d.KeyList.Versions(cmd.Context())
 		if err != nil {
 			return err
 		}
@@ -77,7 +78,7 @@ func keysListCommand(g *globals) *cobra.Command {
 		table := terminal.NewTable(cmd.OutOrStdout(), "ID", "STATE", "CREATED", "LAST USED", "DOCUMENTS", "BACKUP")
 		for _, v := range versions {
 			backup := terminal.Time(v.BackedUp)
-			if v.Backup == tenant.NoBackup {
+			if v.Backup == activity.NoBackup {
 				backup = "NO BACKUP: run `kacls keys backup`"
 			}
 			if v.Resident != "" {
@@ -133,7 +134,7 @@ func versionCommand(g *globals, name, short string, run func(*cobra.Command, *te
 				return err
 			}
 			if asJSON, _ := cmd.Flags().GetBool("json"); asJSON {
-				shown, err := d.KeyVersion(cmd.Context(), envelope.VersionID(id))
+				shown, err := d.KeyList.Version(cmd.Context(), envelope.VersionID(id))
 				if err != nil {
 					return fmt.Errorf("the change is made, but its result cannot be shown: %w", err)
 				}

@@ -11,7 +11,7 @@ import (
 
 	"kacls/internal/admin/dryrun"
 	"kacls/internal/app/config"
-	"kacls/internal/core/audit"
+	"kacls/internal/state/auditlog"
 )
 
 func policyCommand(g *globals) *cobra.Command {
@@ -57,10 +57,10 @@ func policyReplayCommand(g *globals) *cobra.Command {
 		if err != nil {
 			return err
 		}
-		err = g.withLog(cmd, *folder, func(log audit.Archive) error {
+		err = g.withLog(cmd, *folder, func(log auditlog.Archive) error {
 			progress := newProgress(cmd, "records replayed", false)
 			defer progress.Done()
-			return log.Search(cmd.Context(), query, func(e *audit.Entry, _ []byte) error {
+			return log.Search(cmd.Context(), query, func(e *auditlog.Entry, _ []byte) error {
 				progress.Step()
 				replay.Add(&e.Record)
 				return nil

@@ -9,7 +9,7 @@ import (
 
 	"kacls/internal/admin/search"
 	"kacls/internal/base/terminal"
-	"kacls/internal/core/audit"
+	"kacls/internal/state/auditlog"
 )
 
 func auditSummaryCommand(g *globals) *cobra.Command {
@@ -58,7 +58,7 @@ func limitFlag(cmd *cobra.Command) *int {
 
 // ask runs a question that may read the whole log.
 func (g *globals) ask(cmd *cobra.Command, folder string, question func(*search.Marking) error) error {
-	return g.withLog(cmd, folder, func(log audit.Archive) error {
+	return g.withLog(cmd, folder, func(log auditlog.Archive) error {
 		progress := newProgress(cmd, "records read", false)
 		defer progress.Done()
 		return question(&search.Marking{Log: searched{log, progress}})
@@ -67,12 +67,12 @@ func (g *globals) ask(cmd *cobra.Command, folder string, question func(*search.M
 
 // searched is a log that shows how many records a search has found.
 type searched struct {
-	audit.Archive
+	auditlog.Archive
 	progress *terminal.Progress
 }
 
-func (s searched) Search(ctx context.Context, q audit.Query, visit func(*audit.Entry, []byte) error) error {
-	return s.Archive.Search(ctx, q, func(e *audit.Entry, line []byte) error {
+func (s searched) Search(ctx context.Context, q auditlog.Query, visit func(*auditlog.Entry, []byte) error) error {
+	return s.Archive.Search(ctx, q, func(e *auditlog.Entry, line []byte) error {
 		s.progress.Step()
 		return visit(e, line)
 	})

@@ -11,10 +11,12 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"kacls/internal/app/evidence"
 	"kacls/internal/app/tenant"
 	"kacls/internal/base/terminal"
 	"kacls/internal/base/textfile"
 	"kacls/internal/core/audit"
+	"kacls/internal/state/auditlog"
 )
 
 func auditVerifyCommand(g *globals) *cobra.Command {
@@ -38,11 +40,11 @@ func auditVerifyCommand(g *globals) *cobra.Command {
 		if *folder == "" {
 			saved.Heads = append(saved.Heads, known...)
 		}
-		var report audit.Report
+		var report evidence.Report
 		progress := newProgress(cmd, "lines read, in two passes", false)
-		err = g.withLog(cmd, *folder, func(log audit.Archive) (err error) {
+		err = g.withLog(cmd, *folder, func(log auditlog.Archive) (err error) {
 			defer progress.Done()
-			report, err = audit.VerifyEach(cmd.Context(), counted{log, progress}, keys, saved, func(*audit.Entry, []byte) error { return nil })
+			report, err = evidence.VerifyEach(cmd.Context(), counted{log, progress}, keys, saved, func(*auditlog.Entry, []byte) error { return nil })
 			return err
 		})
 		if err == nil && *asJSON {
@@ -76,7 +78,7 @@ func checkpointFlag(cmd *cobra.Command) *[]string {
 }
 
 // auditKeys also returns the records that the service remembers, if it opens the keyring.
-func (g *globals) auditKeys(cmd *cobra.Command, flag string) (keys audit.Keys, known []audit.Head, err error) {
+func (g *globals) auditKeys(cmd *cobra.Command, flag string) (keys auditlog.Keys, known []audit.Head, err error) {
 	if flag == "" {
 		err = g.with(cmd, quiet(), func(d *tenant.Tenant) error {
 			keys, known = d.Keys.Ring().AuditPublicKeys(), d.KnownHeads()
@@ -89,7 +91,7 @@ func (g *globals) auditKeys(cmd *cobra.Command, flag string) (keys audit.Keys, k
 		text, err = textfile.Read(flag)
 	}
 	if err == nil {
-		keys, err = audit.ParsePublicKeys(string(text))
+		keys, err = auditlog.ParsePublicKeys(string(text))
 	}
 	if err != nil {
 		return keys, nil, fmt.Errorf("--public-key: %w", err)
@@ -97,7 +99,7 @@ func (g *globals) auditKeys(cmd *cobra.Command, flag string) (keys audit.Keys, k
 	return keys, nil, nil
 }
 
-func readCheckpoints(paths []string, keys audit.Keys) (saved audit.Saved, err error) {
+func readCheckpoints(paths []string, keys auditlog.Keys) (saved evidence.Saved, err error) {
 	for _, path := range paths {
 		text, err := textfile.Read(path)
 		if err != nil {
@@ -113,18 +115,18 @@ func readCheckpoints(paths []string, keys audit.Keys) (saved audit.Saved, err er
 
 // counted is a log that shows how far it has been read.
 type counted struct {
-	audit.Source
+	auditlog.Source
 	progress *terminal.Progress
 }
 
-func (c counted) Scan(ctx context.Context, visit func(audit.Line) error) error {
-	return c.Source.Scan(ctx, func(line audit.Line) error {
+func (c counted) Scan(ctx context.Context, visit func(auditlog.Line) error) error {
+	return c.Source.Scan(ctx, func(line auditlog.Line) error {
 		c.progress.Step()
 		return visit(line)
 	})
 }
 
-func printReport(out io.Writer, report audit.Report) {
+func printReport(out io.Writer, report evidence.Report) {
 	for _, f := range report.Notes {
 		fmt.Fprintln(out, "note: ", terminal.Text(f.String()))
 	}
@@ -136,7 +138,7 @@ func printReport(out io.Writer, report audit.Report) {
 	}
 }
 
-func printCoverage(out io.Writer, c audit.Coverage) {
+func printCoverage(out io.Writer, c evidence.Coverage) {
 	fmt.Fprintf(out, "  Period:      %s to %s\n", terminal.Time(c.Period.First), terminal.Time(c.Period.Last))
 	if !c.PrunedBefore.IsZero() {
 		fmt.Fprintf(out, "  Retention:   has removed records from before %s\n", terminal.Time(c.PrunedBefore))

@@ -12,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"kacls/internal/app/evidence"
 	"kacls/internal/backend/folder"
 	"kacls/internal/backend/postgres"
 	"kacls/internal/base/address"
@@ -19,6 +20,7 @@ import (
 	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
 	"kacls/internal/core/store"
+	"kacls/internal/state/auditlog"
 	"kacls/internal/testkit/database"
 	"kacls/internal/testkit/storetest"
 )
@@ -150,7 +152,7 @@ func testSealedDocuments(t *testing.T, connect func() store.Store) {
 
 var (
 	seed      = secret.Random(ed25519.SeedSize)
-	publicKey = audit.Keys{Current: []ed25519.PublicKey{ed25519.PublicKey(ed25519.NewKeyFromSeed(seed.Reveal())[ed25519.SeedSize:])}}
+	publicKey = auditlog.Keys{Current: []ed25519.PublicKey{ed25519.PublicKey(ed25519.NewKeyFromSeed(seed.Reveal())[ed25519.SeedSize:])}}
 
 	users      = []address.Email{"a@example.com", "aa@example.com", "ü\u202e\"@example.com", ""}
 	resources  = []string{"//drive/1", "//drive/11", "nul\x00'; DROP TABLE--", `","user":"a@example.com`}
@@ -193,13 +195,13 @@ func fill(t *testing.T, connect func() store.Store, count int) []audit.Record {
 
 func testLog(t *testing.T, connect func() store.Store) {
 	records, s := fill(t, connect, 2600), connect()
-	report, err := audit.Verify(t.Context(), s, publicKey, nil)
+	report, err := evidence.Verify(t.Context(), s, publicKey, nil)
 	if err != nil || len(report.Faults) > 0 || report.Records != uint64(len(records)) {
 		t.Fatalf("verification: %+v, %v", report, err)
 	}
 	wantChainsFollowed(t, s, report.Heads)
 
-	queries := []audit.Query{
+	queries := []auditlog.Query{
 		{}, {RequestIDs: []string{records[1500].RequestID}}, {RequestIDs: []string{"\x00é"}}, {Users: []address.Email{"nobody@example.com"}}, {WouldRefuse: true},
 		{Users: users[:1], Resources: resources[:1]}, {Users: users[2:3], Outcomes: []audit.Outcome{audit.Refused}}, {Refusals: []protocol.Code{protocol.UserMismatch}},
 		{Resources: resources[2:3], Operations: operations[2:]}, {Resources: resources[3:4], Operations: operations[:1]},
@@ -234,7 +236,7 @@ func wantChainsFollowed(t *testing.T, s store.Store, want []audit.Head) {
 				t.Fatalf("%d lines after %d of %d, %v", len(page), seq, head.Seq, err)
 			}
 			for _, line := range page {
-				if link, _ := audit.LinkOf(line); link.Seq != seq+1 || link.Chain != head.Chain {
+				if link, _ := auditlog.LinkOf(line); link.Seq != seq+1 || link.Chain != head.Chain {
 					t.Fatalf("after %d comes %s", seq, line)
 				}
 				seq++
@@ -243,7 +245,7 @@ func wantChainsFollowed(t *testing.T, s store.Store, want []audit.Head) {
 	}
 }
 
-func wantFound(t *testing.T, s store.Store, q audit.Query, records []audit.Record) {
+func wantFound(t *testing.T, s store.Store, q auditlog.Query, records []audit.Record) {
 	t.Helper()
 	var want, searched, paged []string
 	for _, r := range records {
@@ -251,7 +253,7 @@ func wantFound(t *testing.T, s store.Store, q audit.Query, records []audit.Recor
 			want = append(want, r.RequestID)
 		}
 	}
-	check(t, s.Search(t.Context(), q, func(e *audit.Entry, line []byte) error {
+	check(t, s.Search(t.Context(), q, func(e *auditlog.Entry, line []byte) error {
 		if !bytes.Contains(line, []byte(e.RequestID)) {
 			t.Errorf("%s came with the line %s", e.RequestID, line)
 		}
@@ -263,7 +265,7 @@ func wantFound(t *testing.T, s store.Store, q audit.Query, records []audit.Recor
 		t.Errorf("%+v: Search found %d records, want %d", q, len(searched), len(want))
 	}
 	limit := len(want)/3 | 1
-	for before := (audit.Position{}); ; {
+	for before := (auditlog.Position{}); ; {
 		page, err := s.Recent(t.Context(), q, before, limit)
 		check(t, err)
 		for _, e := range page {

@@ -40,7 +40,7 @@ func (t *hosted) notify(ctx context.Context) error {
 	var steps sync.WaitGroup
 	for i, webhook := range webhooks {
 		if i == len(t.notifiers) {
-			t.notifiers = append(t.notifiers, forward.NewNotifier(t.Store, t.Home(), fmt.Sprintf("webhook-%d", i), t.Config.Name))
+			t.notifiers = append(t.notifiers, forward.NewNotifier(t.Follower(), t.Home(), fmt.Sprintf("webhook-%d", i), t.Config.Name))
 		}
 		notifier := t.notifiers[i]
 		steps.Go(func() {

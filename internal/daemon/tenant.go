@@ -149,7 +149,7 @@ func (t *hosted) logServing(logger *slog.Logger) {
 
 func (t *hosted) startCopies(d *daemon) {
 	start := func(name string, receiver forward.Receiver) {
-		copier := forward.New(t.Store, t.Home(), name, receiver)
+		copier := forward.New(t.Follower(), t.Home(), name, receiver)
 		t.copiers = append(t.copiers, copier)
 		t.Every(tenant.Chore("copy_to_"+name), time.Second, 30*time.Second, copier.Step)
 	}

@@ -14,13 +14,14 @@ import (
 
 	"github.com/go-json-experiment/json"
 
+	"kacls/internal/app/evidence"
 	"kacls/internal/app/tenant"
 	"kacls/internal/base/drivefile"
 	"kacls/internal/base/secret"
-	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
 	"kacls/internal/core/token"
 	"kacls/internal/demo/sandbox"
+	"kacls/internal/state/auditlog"
 )
 
 const (
@@ -149,8 +150,8 @@ func (t *tour) showLog() error {
 	log := tenant.AuditFolder(t.deployment.Config)
 	table := tabwriter.NewWriter(t.out, 0, 0, 2, ' ', 0)
 	found := 0
-	err := log.Scan(t.ctx, func(line audit.Line) error {
-		e, err := audit.ParseEntry(line.Text)
+	err := log.Scan(t.ctx, func(line auditlog.Line) error {
+		e, err := auditlog.ParseEntry(line.Text)
 		if err == nil && slices.Contains(t.requests, e.RequestID) {
 			found++
 			fmt.Fprintf(table, "   %s\t%s\t%s\t%s\t%s\t%s\n", e.Time.Format(time.TimeOnly), e.Operation, e.Outcome, e.User, e.ResourceName, e.Refusal)
@@ -160,7 +161,7 @@ func (t *tour) showLog() error {
 	if err = errors.Join(err, table.Flush()); err != nil {
 		return err
 	}
-	report, err := audit.Verify(t.ctx, log, t.deployment.Keys.Ring().AuditPublicKeys(), nil)
+	report, err := evidence.Verify(t.ctx, log, t.deployment.Keys.Ring().AuditPublicKeys(), nil)
 	if err != nil {
 		return err
 	}

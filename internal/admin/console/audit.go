@@ -11,6 +11,7 @@ import (
 	"kacls/internal/admin/search"
 	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
+	"kacls/internal/state/auditlog"
 )
 
 const (
@@ -40,7 +41,7 @@ type auditView struct {
 	Outcomes   []audit.Outcome
 	Records    records
 	// One is the record that was asked for by its id.
-	One *audit.Entry
+	One *auditlog.Entry
 	// Reached is set if the search ran out of time, and has not looked further back.
 	Reached time.Time
 	// Export, Older and Newest are links. The last two may be empty.
@@ -57,7 +58,7 @@ func (c *Console) auditPage(v *visit) error {
 	}
 	page.Export = c.url.Path() + "/audit.csv?" + kept.Encode()
 
-	var before audit.Position
+	var before auditlog.Position
 	at, id, _ := strings.Cut(query.Get("before"), "_")
 	if before.Time.UnmarshalText([]byte(at)) == nil {
 		before.RequestID, page.Newest = id, c.url.Path()+"/audit?"+kept.Encode()
@@ -66,7 +67,7 @@ func (c *Console) auditPage(v *visit) error {
 	if page.Records.Entries, page.Reached, err = v.log().Page(v.r.Context(), q, before, pageSize+1, searchPatience); err != nil {
 		return err
 	}
-	older := func(than audit.Position) string {
+	older := func(than auditlog.Position) string {
 		kept.Set("before", than.Time.UTC().Format(time.RFC3339Nano)+"_"+than.RequestID)
 		return c.url.Path() + "/audit?" + kept.Encode()
 	}
@@ -74,7 +75,7 @@ func (c *Console) auditPage(v *visit) error {
 	case len(entries) > pageSize:
 		page.Records.Entries, page.Older = entries[:pageSize], older(entries[pageSize-1].Position())
 	case !page.Reached.IsZero():
-		page.Older = older(audit.Position{Time: page.Reached})
+		page.Older = older(auditlog.Position{Time: page.Reached})
 	case len(entries) == 1 && len(q.RequestIDs) == 1:
 		page.One = &entries[0]
 	}

@@ -3,7 +3,7 @@ package console
 import (
 	"time"
 
-	"kacls/internal/app/tenant"
+	"kacls/internal/app/activity"
 	"kacls/internal/base/address"
 	"kacls/internal/core/audit"
 )
@@ -49,7 +49,7 @@ type chart struct {
 	Ticks                    []string
 	Peak                     uint64
 	Allowed, Refused, Failed uint64
-	total                    tenant.Counts
+	total                    activity.Counts
 }
 
 // Week reports whether the period is the longer one.
@@ -68,7 +68,7 @@ func (b bar) AllowedHeight() float64 { return 100 - b.AllowedTop }
 // RefusedHeight returns the height of the upper part.
 func (b bar) RefusedHeight() float64 { return b.AllowedTop - b.RefusedTop }
 
-func newChart(traffic tenant.Traffic, now time.Time, p period) chart {
+func newChart(traffic activity.Traffic, now time.Time, p period) chart {
 	const barsPerTick = 4
 	count, width, layout := p.bars()
 	c, first := chart{Period: p, Bars: make([]bar, count)}, p.start(now)

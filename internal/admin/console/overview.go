@@ -9,9 +9,10 @@ import (
 
 	"kacls/internal/admin/doctor"
 	"kacls/internal/admin/search"
-	"kacls/internal/app/tenant"
+	"kacls/internal/app/activity"
 	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
+	"kacls/internal/state/auditlog"
 )
 
 // listed is the length of each list on the overview.
@@ -20,7 +21,7 @@ const listed = 6
 // records is a table of records, with what its links need.
 type records struct {
 	Base    string
-	Entries []audit.Entry
+	Entries []auditlog.Entry
 }
 
 func (c *Console) log() *search.Marking {
@@ -31,13 +32,13 @@ func (c *Console) log() *search.Marking {
 	}}
 }
 
-func (v *visit) recent(q audit.Query, before audit.Position, limit int) (records, error) {
+func (v *visit) recent(q auditlog.Query, before auditlog.Position, limit int) (records, error) {
 	entries, err := v.log().Recent(v.r.Context(), q, before, limit)
 	return records{v.url.Path(), entries}, err
 }
 
 // traffic includes what this process has counted and not yet saved.
-func (v *visit) traffic() (tenant.Traffic, error) {
+func (v *visit) traffic() (activity.Traffic, error) {
 	// After a failure the counts wait for the next try, and the page has the rest.
 	_ = v.Activity.SaveTraffic(v.r.Context())
 	return v.Activity.Traffic(v.r.Context())
@@ -73,11 +74,11 @@ func (c *Console) overview(v *visit) (err error) {
 	}
 	slices.SortStableFunc(page.Refusals, func(a, b refusalCount) int { return cmp.Compare(b.Count, a.Count) })
 	page.Refusals = page.Refusals[:min(len(page.Refusals), listed)]
-	if page.Privileged, err = v.recent(audit.Query{Operations: protocol.Privileged()}, audit.Position{}, listed); err != nil {
+	if page.Privileged, err = v.recent(auditlog.Query{Operations: protocol.Privileged()}, auditlog.Position{}, listed); err != nil {
 		return err
 	}
 	page.Limited = len(c.Current().Limits) > 0
-	if page.Limits, err = v.recent(audit.Query{Operations: []protocol.Operation{protocol.LimitMet}, Since: period.start(now)}, audit.Position{}, listed); err != nil {
+	if page.Limits, err = v.recent(auditlog.Query{Operations: []protocol.Operation{protocol.LimitMet}, Since: period.start(now)}, auditlog.Position{}, listed); err != nil {
 		return err
 	}
 	page.Busiest, page.Checkup = c.busiest[period].result(now.Add(patience)), c.checkup.result(now.Add(patience))
@@ -97,7 +98,7 @@ func (c *Console) findBusiest(since time.Time) busiest {
 	ctx, cancel := context.WithTimeout(context.Background(), 5*time.Minute)
 	defer cancel()
 	// One more, for the row of requests that name no user.
-	s, err := search.Summarise(ctx, c.log(), audit.Query{Since: since}, search.ByUser, listed+1)
+	s, err := search.Summarise(ctx, c.log(), auditlog.Query{Since: since}, search.ByUser, listed+1)
 	if err != nil {
 		c.logger.Warn("the console cannot count the busiest users", "error", err)
 		return busiest{Failed: true}

@@ -4,22 +4,22 @@ import (
 	"slices"
 	"time"
 
+	"kacls/internal/app/activity"
 	"kacls/internal/app/config"
-	"kacls/internal/app/tenant"
-	"kacls/internal/core/audit"
 	"kacls/internal/core/perimeter"
 	"kacls/internal/core/tally"
+	"kacls/internal/state/auditlog"
 )
 
 func (c *Console) keysPage(v *visit) (err error) {
 	// After a failure the uses wait for the next try, and the page has the rest.
 	_ = c.Activity.SaveUsage(v.r.Context())
 	page := struct {
-		Versions    []tenant.KeyVersion
+		Versions    []activity.KeyVersion
 		RotateEvery time.Duration
 		BackupDir   string
 	}{RotateEvery: c.Current().RotateEvery, BackupDir: c.Current().Backup.Dir}
-	if page.Versions, err = c.KeyVersions(v.r.Context()); err != nil {
+	if page.Versions, err = c.KeyList.Versions(v.r.Context()); err != nil {
 		return err
 	}
 	slices.Reverse(page.Versions)
@@ -37,15 +37,15 @@ func (c *Console) rulesPage(v *visit) error {
 		Labels   perimeter.Labels
 		Rules    perimeter.Policy
 		Limits   tally.Limits
-		Week     tenant.Counts
+		Week     activity.Counts
 		Recent   records
 	}{Warnings: cfg.Warnings, Labels: cfg.Labels, Rules: cfg.Policy, Limits: cfg.Limits}
 	for hour, counts := range traffic.Hours {
-		if time.Since(hour) < tenant.Kept {
+		if time.Since(hour) < activity.TrafficPeriod {
 			page.Week.Add(counts)
 		}
 	}
-	if page.Recent, err = v.recent(audit.Query{WouldRefuse: true}, audit.Position{}, 20); err != nil {
+	if page.Recent, err = v.recent(auditlog.Query{WouldRefuse: true}, auditlog.Position{}, 20); err != nil {
 		return err
 	}
 	return show(v, "rules", "Rules", page)

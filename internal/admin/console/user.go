@@ -6,11 +6,12 @@ import (
 	"time"
 
 	"kacls/internal/admin/search"
-	"kacls/internal/app/tenant"
+	"kacls/internal/app/activity"
 	"kacls/internal/base/address"
 	"kacls/internal/core/audit"
 	"kacls/internal/core/blocks"
 	"kacls/internal/core/protocol"
+	"kacls/internal/state/auditlog"
 )
 
 // maxUserRecords bounds the time and memory of a user's page.
@@ -47,18 +48,18 @@ func (c *Console) userPage(v *visit) error {
 	}
 	q.Operations = []protocol.Operation{protocol.Unwrap, protocol.PrivateKeyDecrypt, protocol.PrivilegedUnwrap, protocol.PrivilegedPrivateKeyDecrypt}
 	q.Outcomes = []audit.Outcome{audit.Allowed}
-	if page.Opened, err = v.recent(q, audit.Position{}, 10); err != nil {
+	if page.Opened, err = v.recent(q, auditlog.Position{}, 10); err != nil {
 		return err
 	}
 	return show(v, "user", "User", page)
 }
 
 // count takes the chart and the totals from the same records, so that they agree.
-func (p *userView) count(v *visit, q audit.Query) error {
+func (p *userView) count(v *visit, q auditlog.Query) error {
 	ctx, now, period := v.r.Context(), time.Now(), v.period()
 	q.Since = period.start(now)
 	log := v.log()
-	entries, err := log.Recent(ctx, q, audit.Position{}, maxUserRecords+1)
+	entries, err := log.Recent(ctx, q, auditlog.Position{}, maxUserRecords+1)
 	if err != nil {
 		return err
 	}
@@ -67,8 +68,8 @@ func (p *userView) count(v *visit, q audit.Query) error {
 		p.CountedFrom = entries[len(entries)-1].Time
 	}
 	// A block names the user too, but comes from the admin's address.
-	entries = slices.DeleteFunc(entries, func(e audit.Entry) bool { return e.Requests() == 0 })
-	var traffic tenant.Traffic
+	entries = slices.DeleteFunc(entries, func(e auditlog.Entry) bool { return auditlog.RequestsOf(&e.Record) == 0 })
+	var traffic activity.Traffic
 	for _, e := range entries {
 		if !e.Unsigned {
 			traffic.Note(&e.Record)
@@ -92,11 +93,11 @@ func (p *userView) count(v *visit, q audit.Query) error {
 // alreadyFound answers a search with records that came by way of the index, which
 // a folder's own search does not use.
 type alreadyFound struct {
-	audit.Archive
-	entries []audit.Entry
+	auditlog.Archive
+	entries []auditlog.Entry
 }
 
-func (a alreadyFound) Search(_ context.Context, _ audit.Query, visit func(*audit.Entry, []byte) error) error {
+func (a alreadyFound) Search(_ context.Context, _ auditlog.Query, visit func(*auditlog.Entry, []byte) error) error {
 	for _, e := range slices.Backward(a.entries) {
 		if err := visit(&e, nil); err != nil {
 			return err

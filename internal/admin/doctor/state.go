@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 
+	"kacls/internal/app/activity"
 	"kacls/internal/app/backup"
 	"kacls/internal/app/config"
 	"kacls/internal/app/tenant"
@@ -103,12 +104,12 @@ func (e *exam) backups(ctx context.Context, d *tenant.Tenant) Finding {
 		}
 		held = newest + " holds the newest key version"
 	}
-	versions, err := d.KeyVersions(ctx)
+	versions, err := d.KeyList.Versions(ctx)
 	if err != nil {
 		return Backups.fault("Check the data folder or the database.", "the key versions cannot be listed: %v", err)
 	}
 	for _, v := range versions {
-		if v.Backup == tenant.NoBackup {
+		if v.Backup == activity.NoBackup {
 			return Backups.warning(backUp+" With `backup.dir` set, each rotation makes one.", "key version %d is in no backup", v.ID)
 		}
 	}

@@ -7,6 +7,7 @@ import (
 
 	"kacls/internal/admin/dryrun"
 	"kacls/internal/core/audit"
+	"kacls/internal/state/auditlog"
 )
 
 // Records, as their members in the log.
@@ -32,7 +33,7 @@ func recordOf(t *testing.T, members string) *audit.Record {
 	if strings.Contains(members, `"refusal"`) {
 		outcome = audit.Refused
 	}
-	entry, err := audit.ParseEntry(fmt.Appendf(nil, `{"time":"2026-01-05T07:00:00Z","client_ip":"192.0.2.7","outcome":%q,%s}`, outcome, members))
+	entry, err := auditlog.ParseEntry(fmt.Appendf(nil, `{"time":"2026-01-05T07:00:00Z","client_ip":"192.0.2.7","outcome":%q,%s}`, outcome, members))
 	check(t, err)
 	return &entry.Record
 }

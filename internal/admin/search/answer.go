@@ -9,6 +9,7 @@ import (
 	"kacls/internal/base/terminal"
 	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
+	"kacls/internal/state/auditlog"
 )
 
 // MaxRows is the most rows that an answer lists, since it holds them in memory.
@@ -34,8 +35,8 @@ func (g Gaps) Notes() (notes []string) {
 }
 
 // facts visits the records that match and that a signature covers.
-func facts(ctx context.Context, log *Marking, q audit.Query, visit func(*audit.Record) error) (gaps Gaps, err error) {
-	err = log.Search(ctx, q, func(e *audit.Entry, _ []byte) error {
+func facts(ctx context.Context, log *Marking, q auditlog.Query, visit func(*audit.Record) error) (gaps Gaps, err error) {
+	err = log.Search(ctx, q, func(e *auditlog.Entry, _ []byte) error {
 		if e.Unsigned {
 			gaps.Unsigned++
 			return nil
@@ -52,10 +53,10 @@ func facts(ctx context.Context, log *Marking, q audit.Query, visit func(*audit.R
 
 // PrunedBefore returns the time before which retention has removed records, or
 // zero if that is not within q's period.
-func (m *Marking) PrunedBefore(ctx context.Context, q audit.Query) (before time.Time, _ error) {
+func (m *Marking) PrunedBefore(ctx context.Context, q auditlog.Query) (before time.Time, _ error) {
 	// Each statement repeats the earlier ones, but the newest record may be of a failure.
 	const newest = 8
-	entries, err := m.Recent(ctx, audit.Query{Operations: []protocol.Operation{protocol.AuditPrune}}, audit.Position{}, newest)
+	entries, err := m.Recent(ctx, auditlog.Query{Operations: []protocol.Operation{protocol.AuditPrune}}, auditlog.Position{}, newest)
 	for _, e := range entries {
 		if p := e.Pruned; p != nil && !e.Unsigned && p.Before.After(before) && p.Before.After(q.Since) {
 			before = p.Before

@@ -17,6 +17,7 @@ import (
 	"kacls/internal/core/audit"
 	"kacls/internal/core/envelope"
 	"kacls/internal/core/protocol"
+	"kacls/internal/state/auditlog"
 )
 
 // Filter is a query as it was typed: the values of each [Field], by its name.
@@ -31,12 +32,12 @@ type Field struct {
 	// Name is that of the console's parameter, and with hyphens of the flag.
 	Name string
 	Help string
-	add  func(q *audit.Query, text string) error
+	add  func(q *auditlog.Query, text string) error
 }
 
 // Fields lists what records can be searched by, at the time now.
 func Fields(now time.Time) []Field {
-	type query = *audit.Query
+	type query = *auditlog.Query
 	return []Field{
 		{"user", "the user's `ADDRESS`", func(q query, text string) error { return add(&q.Users, text, user) }},
 		{"resource", "the resource's whole `NAME`, or a Drive file's id or link", resource},
@@ -62,7 +63,7 @@ func Outcomes() []audit.Outcome { return []audit.Outcome{audit.Allowed, audit.Re
 
 // Query refuses a value that no record can have: in an incident, an empty
 // result must not be the result of a slip.
-func (f Filter) Query(now time.Time) (q audit.Query, err error) {
+func (f Filter) Query(now time.Time) (q auditlog.Query, err error) {
 	for _, field := range Fields(now) {
 		for _, text := range f[field.Name] {
 			if text = strings.TrimSpace(text); text == "" {
@@ -99,7 +100,7 @@ func widen(limit *time.Time, text string, now time.Time, end bool) error {
 	return nil
 }
 
-func resource(q *audit.Query, text string) error {
+func resource(q *auditlog.Query, text string) error {
 	name, err := protocol.ParseResource(text)
 	q.Resources = append(q.Resources, protocol.ResourceSpellings(name)...)
 	return err

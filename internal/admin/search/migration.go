@@ -12,6 +12,7 @@ import (
 	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
 	"kacls/internal/core/token"
+	"kacls/internal/state/auditlog"
 )
 
 // Migration is what the log shows of keys that move. It cannot know of the
@@ -54,7 +55,7 @@ type Stranded struct {
 }
 
 // MigrationStatus reads the period of q, in bounded memory.
-func MigrationStatus(ctx context.Context, log *Marking, q audit.Query, limit int) (m Migration, err error) {
+func MigrationStatus(ctx context.Context, log *Marking, q auditlog.Query, limit int) (m Migration, err error) {
 	if err := checkLimit(limit); err != nil {
 		return m, err
 	}

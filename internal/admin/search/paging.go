@@ -5,13 +5,13 @@ import (
 	"reflect"
 	"time"
 
-	"kacls/internal/core/audit"
+	"kacls/internal/state/auditlog"
 )
 
 // Page is [Marking.Recent] for someone who waits. A filter that no index serves may have
 // to read the whole log, so it goes back by ever longer periods until patience ends. It
 // then returns what it has, and the time before which it has not looked.
-func (m *Marking) Page(ctx context.Context, q audit.Query, before audit.Position, limit int, patience time.Duration) (found []audit.Entry, reached time.Time, err error) {
+func (m *Marking) Page(ctx context.Context, q auditlog.Query, before auditlog.Position, limit int, patience time.Duration) (found []auditlog.Entry, reached time.Time, err error) {
 	if reflect.ValueOf(q.Details).IsZero() {
 		found, err = m.Recent(ctx, q, before, limit)
 		return found, time.Time{}, err

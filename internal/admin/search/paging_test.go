@@ -10,16 +10,17 @@ import (
 	"kacls/internal/backend/folder"
 	"kacls/internal/base/secret"
 	"kacls/internal/core/audit"
+	"kacls/internal/state/auditlog"
 	"kacls/internal/testkit"
 )
 
 // endless takes for ever to read what is older than a time.
 type endless struct {
-	audit.Archive
+	auditlog.Archive
 	from time.Time
 }
 
-func (e endless) Recent(ctx context.Context, q audit.Query, before audit.Position, limit int) ([]audit.Entry, error) {
+func (e endless) Recent(ctx context.Context, q auditlog.Query, before auditlog.Position, limit int) ([]auditlog.Entry, error) {
 	if q.Since.Before(e.from) {
 		<-ctx.Done()
 		return nil, ctx.Err()
@@ -35,10 +36,10 @@ func TestPageSaysHowFarItCameAndTheNextGoesOn(t *testing.T) {
 		testkit.Check(t, log.Append(audit.Record{Time: now.Add(-age), RequestID: age.String(), App: "drive"}))
 	}
 	testkit.Check(t, log.Close())
-	page := func(from audit.Archive, before time.Time, limit int, patience time.Duration, want ...string) time.Time {
+	page := func(from auditlog.Archive, before time.Time, limit int, patience time.Duration, want ...string) time.Time {
 		t.Helper()
-		found, reached, err := (&Marking{Log: from}).Page(t.Context(), audit.Query{Details: audit.Details{Apps: []string{"drive"}}}, audit.Position{Time: before}, limit, patience)
-		if err != nil || !slices.EqualFunc(found, want, func(e audit.Entry, id string) bool { return e.RequestID == id }) {
+		found, reached, err := (&Marking{Log: from}).Page(t.Context(), auditlog.Query{Details: auditlog.Details{Apps: []string{"drive"}}}, auditlog.Position{Time: before}, limit, patience)
+		if err != nil || !slices.EqualFunc(found, want, func(e auditlog.Entry, id string) bool { return e.RequestID == id }) {
 			t.Fatalf("got %+v, %v; want %v", found, err, want)
 		}
 		return reached

@@ -14,6 +14,7 @@ import (
 	"kacls/internal/base/terminal"
 	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
+	"kacls/internal/state/auditlog"
 )
 
 // Format is a way to print records.
@@ -31,7 +32,7 @@ const (
 
 // Printer prints records one by one, in constant memory.
 type Printer interface {
-	Print(e *audit.Entry, line []byte) error
+	Print(e *auditlog.Entry, line []byte) error
 	// Close ends the output.
 	Close() error
 }
@@ -55,7 +56,7 @@ func NewPrinter(out io.Writer, format Format) (Printer, error) {
 }
 
 // outcomeOf adds no column, and keeps an unsigned record out of a count of those allowed.
-func outcomeOf(e *audit.Entry) string {
+func outcomeOf(e *auditlog.Entry) string {
 	if e.Unsigned {
 		return string(e.Outcome) + " (unsigned)"
 	}
@@ -67,7 +68,7 @@ type tablePrinter struct {
 	buffer *bufio.Writer
 }
 
-func (p tablePrinter) Print(e *audit.Entry, _ []byte) error {
+func (p tablePrinter) Print(e *auditlog.Entry, _ []byte) error {
 	return p.table.Row(terminal.Time(e.Time), e.RequestID, string(e.Operation), outcomeOf(e), string(e.Refusal), who(&e.Record), what(&e.Record), Why(&e.Record))
 }
 
@@ -115,7 +116,7 @@ type jsonPrinter struct {
 	next, between, end, empty string
 }
 
-func (p *jsonPrinter) Print(e *audit.Entry, line []byte) error {
+func (p *jsonPrinter) Print(e *auditlog.Entry, line []byte) error {
 	if e.Unsigned {
 		// Last, so that it overrides a member of that name in a forged line.
 		line = slices.Concat(bytes.TrimSuffix(bytes.TrimSpace(line), []byte("}")), []byte(`,"unsigned":true}`))
@@ -133,7 +134,7 @@ func (p *jsonPrinter) Close() error {
 
 type csvPrinter struct{ out *csv.Writer }
 
-func (p csvPrinter) Print(e *audit.Entry, _ []byte) error {
+func (p csvPrinter) Print(e *auditlog.Entry, _ []byte) error {
 	cells := []string{
 		e.Time.UTC().Format(time.RFC3339Nano), e.RequestID, string(e.Operation), outcomeOf(e), string(e.Refusal), string(e.User), e.ResourceName, e.Reason,
 		e.PerimeterID, e.App, e.IdentityProvider, e.DelegatedTo, unlessZero(e.ClientIP), e.Rule, unlessZero(e.KeyVersion), e.Peer, e.Grant, cmp.Or(string(e.Actor), e.Operator), e.Detail,

@@ -11,6 +11,7 @@ import (
 
 	"kacls/internal/base/spill"
 	"kacls/internal/core/audit"
+	"kacls/internal/state/auditlog"
 )
 
 // Grouping is what the rows of a summary stand for.
@@ -92,7 +93,7 @@ const aUser, aDocument = "u", "d"
 
 // Summarise returns up to limit rows, in bounded memory. It counts requests and
 // wrapped keys, and other acts only if q asks for them by operation, actor or id.
-func Summarise(ctx context.Context, log *Marking, q audit.Query, by Grouping, limit int) (s Summary, err error) {
+func Summarise(ctx context.Context, log *Marking, q auditlog.Query, by Grouping, limit int) (s Summary, err error) {
 	if s.By, err = ParseGrouping(string(by)); err != nil {
 		return s, err
 	}
@@ -103,7 +104,7 @@ func Summarise(ctx context.Context, log *Marking, q audit.Query, by Grouping, li
 	defer table.Close()
 	valueOf, withActs := groupings[s.By], len(q.Operations)+len(q.Actors)+len(q.RequestIDs) > 0
 	s.Gaps, err = facts(ctx, log, q, func(r *audit.Record) error {
-		n, document := r.Requests(), r.Document()
+		n, document := auditlog.RequestsOf(r), auditlog.DocumentOf(r)
 		if n == 0 && !withActs && document == "" || s.By == ByRefusal && r.Outcome == audit.Allowed {
 			return nil
 		}

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"kacls/internal/core/audit"
+	"kacls/internal/state/auditlog"
 )
 
 // Marking reads a log for people. It sets Unsigned in each record that comes
@@ -12,7 +13,7 @@ import (
 // record, and anyone who can write to the store can make one. It is for one
 // reader at a time.
 type Marking struct {
-	Log audit.Archive
+	Log auditlog.Archive
 	// Genuine reports whether a signature is the service's. If nil, any will do.
 	Genuine func(line []byte) bool
 
@@ -27,9 +28,9 @@ type chainEnd struct {
 	doubted time.Time
 }
 
-// Search is that of [audit.Archive].
-func (m *Marking) Search(ctx context.Context, q audit.Query, visit func(*audit.Entry, []byte) error) error {
-	return m.Log.Search(ctx, q, func(e *audit.Entry, line []byte) error {
+// Search is that of [auditlog.Archive].
+func (m *Marking) Search(ctx context.Context, q auditlog.Query, visit func(*auditlog.Entry, []byte) error) error {
+	return m.Log.Search(ctx, q, func(e *auditlog.Entry, line []byte) error {
 		if err := m.mark(ctx, e); err != nil {
 			return err
 		}
@@ -37,8 +38,8 @@ func (m *Marking) Search(ctx context.Context, q audit.Query, visit func(*audit.E
 	})
 }
 
-// Recent is that of [audit.Archive].
-func (m *Marking) Recent(ctx context.Context, q audit.Query, before audit.Position, limit int) ([]audit.Entry, error) {
+// Recent is that of [auditlog.Archive].
+func (m *Marking) Recent(ctx context.Context, q auditlog.Query, before auditlog.Position, limit int) ([]auditlog.Entry, error) {
 	entries, err := m.Log.Recent(ctx, q, before, limit)
 	for i := 0; err == nil && i < len(entries); i++ {
 		err = m.mark(ctx, &entries[i])
@@ -46,14 +47,14 @@ func (m *Marking) Recent(ctx context.Context, q audit.Query, before audit.Positi
 	return entries, err
 }
 
-func (m *Marking) mark(ctx context.Context, e *audit.Entry) error {
+func (m *Marking) mark(ctx context.Context, e *auditlog.Entry) error {
 	// A live chain grows while it is read, so look again, though not for each line of a long tail.
 	if e.Unsigned = !m.covers(e); !e.Unsigned || time.Since(m.end(e.Chain).doubted) < time.Second {
 		return nil
 	}
 	lines, err := m.Log.Heads(ctx)
 	for _, line := range lines {
-		if link, err := audit.LinkOf(line); err == nil && audit.Signed(line) && link.Seq > m.end(link.Chain).seq {
+		if link, err := auditlog.LinkOf(line); err == nil && audit.Signed(line) && link.Seq > m.end(link.Chain).seq {
 			m.ends[link.Chain].unchecked = line
 		}
 	}
@@ -63,10 +64,10 @@ func (m *Marking) mark(ctx context.Context, e *audit.Entry) error {
 	return err
 }
 
-func (m *Marking) covers(e *audit.Entry) bool {
+func (m *Marking) covers(e *auditlog.Entry) bool {
 	end := m.end(e.Chain)
 	if line := end.unchecked; line != nil && (m.Genuine == nil || m.Genuine(line)) {
-		link, _ := audit.LinkOf(line)
+		link, _ := auditlog.LinkOf(line)
 		end.seq = link.Seq
 	}
 	end.unchecked = nil

@@ -6,11 +6,13 @@ import (
 	"slices"
 	"time"
 
+	"kacls/internal/app/evidence"
 	"kacls/internal/core/audit"
 	"kacls/internal/core/envelope"
 	"kacls/internal/core/keyring"
 	"kacls/internal/core/protocol"
 	"kacls/internal/core/store"
+	"kacls/internal/state/auditlog"
 )
 
 // switchDelay is how long running replicas get to take up a new audit key.
@@ -18,7 +20,7 @@ const switchDelay = 2 * time.Second
 
 // RotatedAuditKey says how the log verified under the old key, and which backup has the new.
 type RotatedAuditKey struct {
-	audit.Report
+	evidence.Report
 	Backup string
 }
 
@@ -26,7 +28,7 @@ type RotatedAuditKey struct {
 // last step the old key stays in force beside the new, so a run that breaks off loses
 // nothing and can be repeated. trustRetired is for a log that was restored from
 // before an earlier run, and so has lost that run's word for it.
-func (t *Tenant) RotateAuditKey(ctx context.Context, log audit.Source, trustRetired bool) (rotated RotatedAuditKey, err error) {
+func (t *Tenant) RotateAuditKey(ctx context.Context, log auditlog.Source, trustRetired bool) (rotated RotatedAuditKey, err error) {
 	var next ed25519.PublicKey
 	err = t.changeKeys(ctx, protocol.KeysRotateAudit, func(ring *keyring.Ring, record *audit.Record, _ time.Time) error {
 		next, record.Detail = ring.AddAuditKey(), "a new key signs from now on"
@@ -59,16 +61,16 @@ func (t *Tenant) RotateAuditKey(ctx context.Context, log audit.Source, trustReti
 }
 
 // vouch signs the end of every chain, and what retention has removed, with the new key.
-func (t *Tenant) vouch(ctx context.Context, log audit.Source, trustRetired bool) (audit.Report, error) {
+func (t *Tenant) vouch(ctx context.Context, log auditlog.Source, trustRetired bool) (evidence.Report, error) {
 	keys, detail := t.Keys.Ring().AuditPublicKeys(), "the new key vouches for these chains"
 	if trustRetired {
-		keys, detail = audit.Keys{Current: keys.All()}, detail+", on the operator's word for those of retired keys"
+		keys, detail = auditlog.Keys{Current: keys.All()}, detail+", on the operator's word for those of retired keys"
 	}
-	report, err := audit.Verify(ctx, log, keys, t.KnownHeads())
+	report, err := evidence.Verify(ctx, log, keys, t.KnownHeads())
 	if err != nil {
 		return report, err
 	}
-	pruned, err := audit.Restate(ctx, t.Store, keys)
+	pruned, err := evidence.Restate(ctx, t.Store, keys)
 	const perRecord = 500
 	for some := range slices.Chunk(report.Heads, perRecord) {
 		if err == nil {

@@ -65,9 +65,10 @@ func (r *Running) startChores() {
 	r.Every(CountRefusals, 10*time.Second, choreDeadline, func(context.Context) error { return r.Service.RecordSuppressed() })
 	r.Every(SaveUsage, 2*time.Second, choreDeadline, r.Activity.SaveUsage)
 	r.Every(SaveTraffic, 30*time.Second, choreDeadline, r.Activity.SaveTraffic)
-	r.Every(CountDocuments, time.Minute, time.Hour, r.CountDocuments)
+	r.Every(CountDocuments, time.Minute, time.Hour, r.Census.Update)
 	r.Every(RotateKeys, time.Minute, time.Minute, func(ctx context.Context) error { return r.RotateIfDue(ctx, now()) })
-	r.Every(PruneAudit, time.Second, time.Hour, r.retention())
+	retention := func() time.Duration { return r.Current().Audit.Retention }
+	r.Every(PruneAudit, time.Second, time.Hour, r.Pruner.Hourly(r.Service.ConfirmedTime, retention))
 	r.Every(Announce, time.Second, choreDeadline, r.announcer())
 }
 

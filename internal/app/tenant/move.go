@@ -9,6 +9,7 @@ import (
 	"slices"
 
 	"kacls/internal/app/config"
+	"kacls/internal/app/evidence"
 	"kacls/internal/app/mailca"
 	"kacls/internal/backend/folder"
 	"kacls/internal/backend/postgres"
@@ -18,6 +19,7 @@ import (
 	"kacls/internal/core/protocol"
 	"kacls/internal/core/store"
 	"kacls/internal/core/takeout"
+	"kacls/internal/state/auditlog"
 )
 
 // Moved says what [MoveToDatabase] copied.
@@ -40,9 +42,9 @@ func MoveToDatabase(ctx context.Context, cfg *config.Config, logger *slog.Logger
 	if err != nil {
 		return Moved{}, fmt.Errorf("opening the keyring in %s: %w", dir, err)
 	}
-	var report audit.Report
+	var report evidence.Report
 	if withLog {
-		if report, err = audit.Verify(ctx, source, keys.Ring().AuditPublicKeys(), nil); err != nil {
+		if report, err = evidence.Verify(ctx, source, keys.Ring().AuditPublicKeys(), nil); err != nil {
 			return Moved{}, err
 		} else if len(report.Faults) > 0 {
 			return Moved{}, fmt.Errorf("the log in %s does not verify, so nothing was copied: %q\nKeep that folder as evidence, and add --without-log", dir, report.Faults[0])
@@ -99,7 +101,7 @@ func checkSameKeys(ctx context.Context, cfg *config.Config, target store.Store, 
 
 // checkSameLog refuses what another deployment's unfinished import has left,
 // under which the log would never verify.
-func checkSameLog(ctx context.Context, target audit.Archive, ring *keyring.Ring) error {
+func checkSameLog(ctx context.Context, target auditlog.Archive, ring *keyring.Ring) error {
 	lines, err := target.Heads(ctx)
 	for _, line := range lines {
 		if _, err := audit.SignedHead(line, ring.AuditPublicKeys().All()); err != nil {

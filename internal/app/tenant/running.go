@@ -9,9 +9,12 @@ import (
 	"sync/atomic"
 	"time"
 
+	"kacls/internal/app/activity"
 	"kacls/internal/app/config"
+	"kacls/internal/app/limits"
 	"kacls/internal/base/version"
 	"kacls/internal/core/audit"
+	"kacls/internal/core/blocks"
 	"kacls/internal/core/limit"
 	"kacls/internal/core/peer"
 	"kacls/internal/core/perimeter"
@@ -25,6 +28,7 @@ import (
 type Running struct {
 	*Tenant
 	Service *service.Service
+	Limits  *limits.Enforcer
 
 	issuerKeys token.Memory
 
@@ -33,7 +37,6 @@ type Running struct {
 	chores   sync.WaitGroup
 
 	reloadFailed atomic.Bool
-	counting     counting
 
 	mu       sync.Mutex
 	troubles map[Chore]error
@@ -41,15 +44,27 @@ type Running struct {
 
 // Start makes the service and begins its background work, which goes on until
 // [Running.Stop]. It listens nowhere.
-func (t *Tenant) Start(ctx context.Context, limits limit.Process) (*Running, error) {
+func (t *Tenant) Start(ctx context.Context, process limit.Process) (*Running, error) {
 	if err := t.awaitBlocks(ctx); err != nil {
 		return nil, fmt.Errorf("reading the blocks: %w", err)
 	}
 	r := &Running{Tenant: t, issuerKeys: token.NewMemory(t.Home()), troubles: map[Chore]error{}}
 	r.Service = service.New(
-		service.Parts{Keys: t.Keys, Audit: metered{t}, Blocks: t.Blocks, Grants: t.Grants, Peers: peer.NewClient(), Limits: limits.Tenant(), Tally: t.Tally, Now: time.Now, Logger: t.logger},
+		service.Parts{Keys: t.Keys, Audit: metered{t}, Blocks: t.Blocks, Grants: t.Grants, Peers: peer.NewClient(), Limits: process.Tenant(), Tally: t.Tally, Now: time.Now, Logger: t.logger},
 		t.Settings(t.Config, token.NewVerifier(token.Settings{}, nil, t.logger)))
-	t.Audit.WatchBacklog(limits.Processors.Backlogged)
+	r.Limits = limits.New(limits.Parts{
+		Follower:    t.Follower(),
+		Tally:       t.Tally,
+		Blocks:      t.Blocks,
+		Settings:    r.Service.Settings,
+		LastWritten: t.Audit.Last,
+		Block: func(ctx context.Context, target blocks.Target, reason string) error {
+			return t.Block(ctx, Actor{}, target, reason)
+		},
+		Record: t.Record,
+		Logger: t.logger,
+	})
+	t.Audit.WatchBacklog(process.Processors.Backlogged)
 	// The log reports its own failures, and requests get 503 until it recovers,
 	// so the errors of the service's own records need no second handling.
 	_ = t.Record(audit.Record{Operation: protocol.ServiceStart, Detail: "version " + version.Number() + ", " + describe(t.Config), Access: t.Config.Access})
@@ -63,7 +78,8 @@ func (t *Tenant) Start(ctx context.Context, limits limit.Process) (*Running, err
 	// Not the caller's end: requests in flight at a shutdown still need the chores.
 	r.lifetime, r.stop = context.WithCancel(context.WithoutCancel(ctx))
 	r.startChores()
-	r.startLimits(ctx)
+	r.Limits.Recount(ctx)
+	r.Every(EnforceLimits, time.Second, 2*choreDeadline, r.Limits.Enforce)
 	return r, nil
 }
 
@@ -111,7 +127,7 @@ func (m metered) Write(e audit.Encoded) error {
 // noteMissing raises the alarm of a keyring that went back together with every copy.
 func (t *Tenant) noteMissing(r *audit.Record) {
 	v, _ := t.Keys.Ring().Version(r.MissingKeyVersion)
-	if t.Activity.NoteMissing(r.MissingKeyVersion, Miss{Time: r.Time, Keys: len(v.Keys())}) {
+	if t.Activity.NoteMissing(r.MissingKeyVersion, activity.Miss{Time: r.Time, Keys: len(v.Keys())}) {
 		t.logger.Error("a wrapped key needs a key that the keyring lacks. "+r.Refusal.Advice(), "key_version", r.MissingKeyVersion, "request_id", r.RequestID)
 	}
 }
@@ -161,7 +177,7 @@ func (r *Running) Stop() {
 	defer cancel()
 	_ = r.Service.RecordSuppressed()
 	if len(r.Tally.Due()) > 0 {
-		if err := r.enforceLimits(ctx); err != nil {
+		if err := r.Limits.Enforce(ctx); err != nil {
 			r.logger.Warn("the last exceeded limit may not be recorded", "error", err)
 		}
 	}

@@ -14,7 +14,9 @@ import (
 	"sync/atomic"
 	"time"
 
+	"kacls/internal/app/activity"
 	"kacls/internal/app/config"
+	"kacls/internal/app/evidence"
 	"kacls/internal/app/mailca"
 	"kacls/internal/backend/custodian/locate"
 	"kacls/internal/backend/folder"
@@ -28,6 +30,7 @@ import (
 	"kacls/internal/core/store"
 	"kacls/internal/core/takeout"
 	"kacls/internal/core/tally"
+	"kacls/internal/state/auditlog"
 )
 
 // ErrNoKeyring means that the store holds no keyring.
@@ -36,14 +39,18 @@ var ErrNoKeyring = errors.New("there is no keyring")
 // Tenant is an open keyring and a writer of its audit log.
 type Tenant struct {
 	// Config is the configuration at the start; see [Tenant.Current].
-	Config   *config.Config
-	Store    store.Store
-	Keys     *keyring.Keeper
-	Audit    *audit.Log
-	Blocks   *blocks.List
-	Grants   takeout.Ledger
-	Activity *Meter
-	Tally    *tally.Tally
+	Config    *config.Config
+	Store     store.Store
+	Keys      *keyring.Keeper
+	Audit     *audit.Log
+	Blocks    *blocks.List
+	Grants    takeout.Ledger
+	Activity  *activity.Meter
+	Census    *activity.Census
+	KeyList   activity.KeyList
+	Extractor evidence.Extractor
+	Pruner    evidence.Pruner
+	Tally     *tally.Tally
 	// MailRegister lists users' S/MIME certificates.
 	MailRegister *store.Kept[mailca.Register]
 
@@ -102,7 +109,7 @@ func assemble(ctx context.Context, cfg *config.Config, logger *slog.Logger, open
 	if err != nil {
 		return nil, err
 	}
-	t := &Tenant{Config: cfg, Store: s, Activity: NewMeter(s), Tally: tally.New(), logger: logger}
+	t := &Tenant{Config: cfg, Store: s, Activity: activity.NewMeter(s), Tally: tally.New(), logger: logger}
 	t.current.Store(cfg)
 	t.Keys, err = open(s, keyring.Home{
 		Places: t.keyringPlaces(), Root: rootAt(cfg, cfg.RootKey), Openers: t.roots,
@@ -115,8 +122,19 @@ func assemble(ctx context.Context, cfg *config.Config, logger *slog.Logger, open
 	t.Blocks, t.Grants, t.MailRegister = blocks.New(t.Home()), takeout.NewLedger(t.Home()), mailca.Keep(t.Home())
 	t.Audit = audit.NewLog(s.NewSink(), func() secret.Bytes { return t.Keys.Ring().AuditSigner() }, logger)
 	t.keepHeads(ctx)
+	t.Census = activity.NewCensus(t.Follower(), s)
+	t.KeyList = activity.KeyList{Ring: t.Keys.Ring, Meter: t.Activity, Census: t.Census}
+	t.Extractor = evidence.Extractor{Service: cfg.URL.String(), Ring: t.Keys.Ring, KnownHeads: t.KnownHeads, Record: t.Record}
+	t.Pruner = evidence.Pruner{Log: s, Keys: t.auditKeys, Record: t.Record}
 	return t, nil
 }
+
+// Follower returns the reader of the log for whatever keeps up with it.
+func (t *Tenant) Follower() auditlog.Follower {
+	return auditlog.Follower{Log: t.Store, Keys: t.auditKeys, Logger: t.logger}
+}
+
+func (t *Tenant) auditKeys() auditlog.Keys { return t.Keys.Ring().AuditPublicKeys() }
 
 func rootAt(cfg *config.Config, uri custody.URI) keyring.Root {
 	return func(ctx context.Context) (custody.Key, error) {

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"kacls/internal/core/audit"
+	"kacls/internal/state/auditlog"
 )
 
 const (
@@ -25,7 +26,7 @@ const (
 	pageSize = 4 << 10
 )
 
-// AuditFolder reads the audit files in Dir. It implements [audit.Source].
+// AuditFolder reads the audit files in Dir. It implements [auditlog.Source].
 type AuditFolder struct {
 	Dir string
 }
@@ -68,8 +69,8 @@ func (a AuditFolder) files() ([]fs.DirEntry, error) {
 	}), err
 }
 
-// Scan implements [audit.Source].
-func (a AuditFolder) Scan(ctx context.Context, visit func(audit.Line) error) error {
+// Scan implements [auditlog.Source].
+func (a AuditFolder) Scan(ctx context.Context, visit func(auditlog.Line) error) error {
 	files, err := a.files()
 	if err != nil {
 		return err
@@ -83,7 +84,7 @@ func (a AuditFolder) Scan(ctx context.Context, visit func(audit.Line) error) err
 	return nil
 }
 
-func scanFile(ctx context.Context, path string, reader *bufio.Reader, visit func(audit.Line) error) error {
+func scanFile(ctx context.Context, path string, reader *bufio.Reader, visit func(auditlog.Line) error) error {
 	f, err := os.Open(path)
 	if err != nil {
 		return err
@@ -95,7 +96,7 @@ func scanFile(ctx context.Context, path string, reader *bufio.Reader, visit func
 		return err
 	}
 	var offset int64
-	for place := (audit.Place{File: path, Line: 1}); ctx.Err() == nil; place.Line++ {
+	for place := (auditlog.Place{File: path, Line: 1}); ctx.Err() == nil; place.Line++ {
 		text, err := reader.ReadSlice('\n')
 		for errors.Is(err, bufio.ErrBufferFull) {
 			// Too long to be a record: skip it, and pass on a line that is none.
@@ -111,7 +112,7 @@ func scanFile(ctx context.Context, path string, reader *bufio.Reader, visit func
 		// A write is cut between pages, and that may fall just after a line end.
 		offset += int64(len(text))
 		torn := err != nil || offset >= info.Size() && offset%pageSize == 0
-		if err := visit(audit.Line{Text: bytes.TrimSuffix(text, []byte("\n")), Place: place, Torn: torn}); err != nil {
+		if err := visit(auditlog.Line{Text: bytes.TrimSuffix(text, []byte("\n")), Place: place, Torn: torn}); err != nil {
 			return err
 		}
 	}

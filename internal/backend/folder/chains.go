@@ -19,6 +19,7 @@ import (
 
 	"kacls/internal/base/durable"
 	"kacls/internal/core/audit"
+	"kacls/internal/state/auditlog"
 )
 
 // ends remembers the last signed line of files, so that following the log costs
@@ -53,7 +54,7 @@ func (a AuditFolder) end(file fs.DirEntry) (fileEnd, error) {
 	return end, nil
 }
 
-// Heads implements [audit.Archive].
+// Heads implements [auditlog.Archive].
 func (a AuditFolder) Heads(ctx context.Context) ([][]byte, error) {
 	files, err := a.files()
 	if err != nil {
@@ -87,9 +88,9 @@ func (a AuditFolder) Heads(ctx context.Context) ([][]byte, error) {
 // headsOfCopy reads a file that someone else has named, and that may hold many chains.
 func headsOfCopy(ctx context.Context, path string) ([][]byte, error) {
 	last, seqs := map[audit.ChainID][]byte{}, map[audit.ChainID]uint64{}
-	err := scanFile(ctx, path, bufio.NewReaderSize(nil, maxLine), func(line audit.Line) error {
+	err := scanFile(ctx, path, bufio.NewReaderSize(nil, maxLine), func(line auditlog.Line) error {
 		text := bytes.TrimSpace(line.Text)
-		if link, err := audit.LinkOf(text); err == nil && audit.Signed(text) && link.Seq > seqs[link.Chain] {
+		if link, err := auditlog.LinkOf(text); err == nil && audit.Signed(text) && link.Seq > seqs[link.Chain] {
 			last[link.Chain], seqs[link.Chain] = bytes.Clone(text), link.Seq
 		}
 		return nil
@@ -103,7 +104,7 @@ func firstSeqOf(name string) uint64 {
 	return seq
 }
 
-// After implements [audit.Archive].
+// After implements [auditlog.Archive].
 func (a AuditFolder) After(_ context.Context, chain audit.ChainID, seq uint64, limit int) ([][]byte, error) {
 	files, err := a.files()
 	if err != nil {
@@ -146,7 +147,7 @@ func linesAfter(path string, seq uint64, limit int) ([][]byte, error) {
 	past := sort.Search(int(info.Size()/step)+1, func(steps int) bool {
 		seek(steps)
 		line, _ := reader.ReadBytes('\n')
-		link, err := audit.LinkOf(line)
+		link, err := auditlog.LinkOf(line)
 		return err != nil || link.Seq > seq
 	})
 	var lines [][]byte
@@ -157,17 +158,17 @@ func linesAfter(path string, seq uint64, limit int) ([][]byte, error) {
 		} else if err != nil {
 			return nil, err
 		}
-		if link, err := audit.LinkOf(line); err == nil && link.Seq > seq {
+		if link, err := auditlog.LinkOf(line); err == nil && link.Seq > seq {
 			lines = append(lines, bytes.TrimSuffix(line, []byte("\n")))
 		}
 	}
 	return lines, nil
 }
 
-// Segments implements [audit.Archive].
-func (a AuditFolder) Segments(_ context.Context, before time.Time) ([]audit.Segment, error) {
+// Segments implements [auditlog.Archive].
+func (a AuditFolder) Segments(_ context.Context, before time.Time) ([]auditlog.Segment, error) {
 	files, err := a.files()
-	var segments []audit.Segment
+	var segments []auditlog.Segment
 	kept := map[audit.ChainID]bool{}
 	for _, file := range files {
 		if started, ok := startOf(file.Name()); !ok || !started.Before(before) {
@@ -177,7 +178,7 @@ func (a AuditFolder) Segments(_ context.Context, before time.Time) ([]audit.Segm
 		if err != nil {
 			return nil, err
 		}
-		last, ok := audit.TimeOf(end.line)
+		last, ok := auditlog.TimeOf(end.line)
 		if !ok {
 			last = end.modified
 		}
@@ -185,13 +186,13 @@ func (a AuditFolder) Segments(_ context.Context, before time.Time) ([]audit.Segm
 		if kept[chain] = kept[chain] || !last.Before(before); kept[chain] {
 			continue
 		}
-		segments = append(segments, audit.Segment{Name: file.Name(), Last: map[audit.ChainID][]byte{chain: end.line}})
+		segments = append(segments, auditlog.Segment{Name: file.Name(), Last: map[audit.ChainID][]byte{chain: end.line}})
 	}
 	return segments, err
 }
 
-// Remove implements [audit.Archive].
-func (a AuditFolder) Remove(_ context.Context, segment audit.Segment) error {
+// Remove implements [auditlog.Archive].
+func (a AuditFolder) Remove(_ context.Context, segment auditlog.Segment) error {
 	path := filepath.Join(a.Dir, segment.Name)
 	ends.Lock()
 	delete(ends.byPath, path)

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"kacls/internal/core/audit"
+	"kacls/internal/state/auditlog"
 )
 
 // A block has some 8,000 terms at most, of which the filter then takes about
@@ -20,7 +21,7 @@ type filter []byte
 
 func (f filter) add(r *audit.Record) {
 	values := map[string][]string{}
-	for _, c := range new(audit.Query).Conditions() {
+	for _, c := range new(auditlog.Query).Conditions() {
 		if value := c.Of(r); value != "" {
 			values[c.Member] = []string{value}
 		}
@@ -66,7 +67,7 @@ func (t term) with(other term) term {
 }
 
 // wantedBy returns the terms of which a block with a match has one of each group.
-func wantedBy(q *audit.Query) [][]term {
+func wantedBy(q *auditlog.Query) [][]term {
 	values := map[string][]string{}
 	for _, c := range q.Conditions() {
 		values[c.Member] = c.AnyOf

@@ -11,9 +11,11 @@ import (
 	"testing"
 	"time"
 
+	"kacls/internal/app/evidence"
 	"kacls/internal/backend/folder"
 	"kacls/internal/base/secret"
 	"kacls/internal/core/audit"
+	"kacls/internal/state/auditlog"
 )
 
 // folderLog is a log in a folder, with a clock that the test sets.
@@ -55,7 +57,7 @@ func (l *folderLog) write(t *testing.T, steps ...time.Duration) []string {
 
 func (l *folderLog) want(t *testing.T, records uint64, faults, notes int) {
 	t.Helper()
-	report, err := audit.Verify(t.Context(), l.folder, audit.Keys{Current: []ed25519.PublicKey{l.key}}, nil)
+	report, err := evidence.Verify(t.Context(), l.folder, auditlog.Keys{Current: []ed25519.PublicKey{l.key}}, nil)
 	if err != nil || report.Records != records || len(report.Faults) != faults || len(report.Notes) != notes {
 		t.Errorf("want %d records, %d faults, %d notes; got %+v, %v", records, faults, notes, report, err)
 	}

@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"kacls/internal/base/durable"
-	"kacls/internal/core/audit"
+	"kacls/internal/state/auditlog"
 )
 
 // The index lets [AuditFolder.Recent] skip most of the log. It is a cache: what
@@ -139,7 +139,7 @@ func summarise(lines *bufio.Reader, start int64) (b block, terms filter, records
 			return block{}, nil, 0, err
 		}
 		b.end += int64(len(line))
-		if e, err := audit.ParseEntry(line); err == nil {
+		if e, err := auditlog.ParseEntry(line); err == nil {
 			terms.add(&e.Record)
 			if b.first.IsZero() || e.Time.Before(b.first) {
 				b.first = e.Time

@@ -10,11 +10,11 @@ import (
 	"slices"
 	"time"
 
-	"kacls/internal/core/audit"
+	"kacls/internal/state/auditlog"
 )
 
-// Recent implements [audit.Archive].
-func (a AuditFolder) Recent(ctx context.Context, q audit.Query, before audit.Position, limit int) ([]audit.Entry, error) {
+// Recent implements [auditlog.Archive].
+func (a AuditFolder) Recent(ctx context.Context, q auditlog.Query, before auditlog.Position, limit int) ([]auditlog.Entry, error) {
 	if until := before.Time.Add(time.Microsecond); !before.Time.IsZero() && (q.Until.IsZero() || until.Before(q.Until)) {
 		q.Until = until
 	}
@@ -22,7 +22,7 @@ func (a AuditFolder) Recent(ctx context.Context, q audit.Query, before audit.Pos
 	if err != nil {
 		return nil, err
 	}
-	var found []audit.Entry
+	var found []auditlog.Entry
 	sieve, buffer := q.Sieve(), make([]byte, maxLine)
 	for _, b := range blocks {
 		if ctx.Err() != nil || b.last.Before(q.Since) {
@@ -32,11 +32,11 @@ func (a AuditFolder) Recent(ctx context.Context, q audit.Query, before audit.Pos
 			if !sieve.Passes(line) {
 				return
 			}
-			e, err := audit.ParseEntry(line)
+			e, err := auditlog.ParseEntry(line)
 			if err != nil || !q.Matches(&e.Record) || !before.Time.IsZero() && e.Position().Compare(before) >= 0 {
 				return
 			}
-			i, _ := slices.BinarySearchFunc(found, e, func(a, b audit.Entry) int { return b.Position().Compare(a.Position()) })
+			i, _ := slices.BinarySearchFunc(found, e, func(a, b auditlog.Entry) int { return b.Position().Compare(a.Position()) })
 			if found = slices.Insert(found, i, e); len(found) >= limit {
 				// Nothing older can make the page, so the sieve may now drop it.
 				found, q.Since = found[:limit], found[limit-1].Time
@@ -50,7 +50,7 @@ func (a AuditFolder) Recent(ctx context.Context, q audit.Query, before audit.Pos
 }
 
 // candidates returns the blocks that may hold a match, the newest first.
-func (a AuditFolder) candidates(q *audit.Query) ([]block, error) {
+func (a AuditFolder) candidates(q *auditlog.Query) ([]block, error) {
 	files, err := a.files()
 	terms, unknown := wantedBy(q), time.Date(9999, 1, 1, 0, 0, 0, 0, time.UTC)
 	var blocks []block

@@ -11,13 +11,13 @@ import (
 	"sync"
 	"time"
 
-	"kacls/internal/core/audit"
+	"kacls/internal/state/auditlog"
 )
 
 // match is a record that a search has found. line is valid until the next match
 // in the same file.
 type match struct {
-	entry audit.Entry
+	entry auditlog.Entry
 	line  []byte
 	err   error
 }
@@ -29,9 +29,9 @@ type strand struct {
 	stop func()
 }
 
-// Search implements [audit.Archive]. It reads the files themselves and trusts no
+// Search implements [auditlog.Archive]. It reads the files themselves and trusts no
 // index. Those of writers that ran at the same time are merged by time.
-func (a AuditFolder) Search(ctx context.Context, q audit.Query, visit func(*audit.Entry, []byte) error) error {
+func (a AuditFolder) Search(ctx context.Context, q auditlog.Query, visit func(*auditlog.Entry, []byte) error) error {
 	files, err := a.files()
 	if err != nil {
 		return err
@@ -85,17 +85,17 @@ const (
 
 var errStopped = errors.New("stopped")
 
-func matches(ctx context.Context, path string, q *audit.Query) iter.Seq[match] {
+func matches(ctx context.Context, path string, q *auditlog.Query) iter.Seq[match] {
 	return func(yield func(match) bool) {
 		sieve := q.Sieve()
 		reader, _ := readers.Get().(*bufio.Reader)
 		defer readers.Put(reader)
-		err := scanFile(ctx, path, reader, func(line audit.Line) error {
+		err := scanFile(ctx, path, reader, func(line auditlog.Line) error {
 			if !sieve.Passes(line.Text) {
 				return nil
 			}
 			// Verification reports the lines that are no records.
-			if e, err := audit.ParseEntry(line.Text); err == nil && q.Matches(&e.Record) && !yield(match{entry: e, line: line.Text}) {
+			if e, err := auditlog.ParseEntry(line.Text); err == nil && q.Matches(&e.Record) && !yield(match{entry: e, line: line.Text}) {
 				return errStopped
 			}
 			return nil

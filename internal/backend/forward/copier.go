@@ -4,15 +4,13 @@
 package forward
 
 import (
-	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
-	"maps"
 	"time"
 
 	"kacls/internal/core/audit"
-	"kacls/internal/core/store"
+	"kacls/internal/state/auditlog"
 )
 
 const (
@@ -37,30 +35,11 @@ type Receiver interface {
 	Send(ctx context.Context, lines [][]byte) error
 }
 
-// cursor is the stored progress of one receiver.
-type cursor struct {
-	Sent   map[audit.ChainID]uint64 `json:"sent"`
-	Holder string                   `json:"holder"`
-	Until  time.Time                `json:"until"`
-	// Turn counts the changes.
-	Turn uint64 `json:"turn"`
-}
-
-// Merge implements [store.Entries]. Any cursor that we sealed is true, and an older
-// one only has records sent again.
-func (c cursor) Merge(other cursor) cursor {
-	if cmp.Or(cmp.Compare(other.Turn, c.Turn), cmp.Compare(other.Holder, c.Holder)) > 0 {
-		c = other
-	}
-	c.Sent = maps.Clone(c.Sent)
-	return c
-}
-
 // Copier keeps one receiver up to date. A record arrives at least once; its chain
 // and seq tell a repeat.
 type Copier struct {
-	log      audit.Archive
-	document *store.Kept[cursor]
+	log      auditlog.Archive
+	document *cursorDocument
 	receiver Receiver
 	id       string
 
@@ -68,27 +47,9 @@ type Copier struct {
 	saved cursor
 }
 
-// New returns a copier of log that keeps its progress under name.
-func New(log audit.Archive, home store.Home, name string, receiver Receiver) *Copier {
-	// It changes every second, and losing it loses nothing.
-	home.Mirror = nil
-	document := store.Keep(home, store.Kind[cursor]{
-		Name: store.Name("copy-" + name), WasUnsealed: true, IfLost: func(context.Context, error) error { return nil },
-		Upgrade: func(c *cursor) error { return c.upgrade(log) },
-	})
-	return &Copier{log: log, document: document, receiver: receiver, id: rand.Text()}
-}
-
-// upgrade refuses an unsealed cursor that is past the end of a chain.
-func (c *cursor) upgrade(log audit.Archive) error {
-	c.Turn = 1
-	heads, err := log.Heads(context.Background())
-	for _, line := range heads {
-		if head, err := audit.LinkOf(line); err == nil && c.Sent[head.Chain] > head.Seq {
-			return store.ErrDamaged
-		}
-	}
-	return err
+// New returns a copier that keeps its progress under name.
+func New(follower auditlog.Follower, home Home, name string, receiver Receiver) *Copier {
+	return &Copier{log: follower.Log, document: openCursor(follower.Log, home, name), receiver: receiver, id: rand.Text()}
 }
 
 var errHeld = errors.New("another replica is copying")
@@ -134,7 +95,7 @@ func (c *Copier) nextBatch(ctx context.Context, heads [][]byte) (batch [][]byte,
 	sent = make(map[audit.ChainID]uint64, len(heads))
 	size := 0
 	for _, line := range heads {
-		head, err := audit.LinkOf(line)
+		head, err := auditlog.LinkOf(line)
 		if err != nil {
 			continue
 		}
@@ -147,7 +108,7 @@ func (c *Copier) nextBatch(ctx context.Context, heads [][]byte) (batch [][]byte,
 			return nil, nil, err
 		}
 		for _, line := range lines {
-			if link, err := audit.LinkOf(line); err == nil && link.Seq <= head.Seq && size < batchBytes {
+			if link, err := auditlog.LinkOf(line); err == nil && link.Seq <= head.Seq && size < batchBytes {
 				batch, size, sent[head.Chain] = append(batch, line), size+len(line), link.Seq
 			}
 		}

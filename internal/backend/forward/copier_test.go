@@ -2,6 +2,7 @@ package forward
 
 import (
 	"context"
+	"crypto/ed25519"
 	"errors"
 	"fmt"
 	"io"
@@ -19,6 +20,7 @@ import (
 	"kacls/internal/base/secret"
 	"kacls/internal/core/audit"
 	"kacls/internal/core/store"
+	"kacls/internal/state/auditlog"
 	"kacls/internal/testkit/storetest"
 )
 
@@ -50,7 +52,7 @@ func (i *inbox) Send(_ context.Context, lines [][]byte) error {
 func (i *inbox) wantEachOnce(t *testing.T, s store.Store) {
 	t.Helper()
 	var want []string
-	check(t, s.Scan(t.Context(), func(line audit.Line) error {
+	check(t, s.Scan(t.Context(), func(line auditlog.Line) error {
 		want = append(want, string(line.Text))
 		return nil
 	}))
@@ -80,7 +82,7 @@ func TestBacklogGoesInBoundedBatches(t *testing.T) {
 		writeChain(t, s, batchLines+1, "")
 		writeChain(t, s, 25, strings.Repeat("x", batchBytes/10))
 		writeChain(t, s, 1, "")
-		copier := New(s, storetest.Home(s), "test", to)
+		copier := New(follower(s), storetest.Home(s), "test", to)
 		if err := copier.Step(t.Context()); !errors.Is(err, to.failure) {
 			t.Fatalf("got %v", err)
 		}
@@ -119,11 +121,11 @@ func TestShutdownBetweenSendingAndSavingRepeatsNothing(t *testing.T) {
 	writeChain(t, s, 3, "")
 	ctx, stop := context.WithCancel(t.Context())
 	home := storetest.Home(s)
-	copier := New(s, home, "test", stopping{to, stop})
+	copier := New(follower(s), home, "test", stopping{to, stop})
 	if err := copier.Step(ctx); !errors.Is(err, context.Canceled) {
 		t.Fatalf("got %v", err)
 	}
-	check(t, errors.Join(copier.Finish(t.Context()), New(s, home, "test", to).Step(t.Context())))
+	check(t, errors.Join(copier.Finish(t.Context()), New(follower(s), home, "test", to).Step(t.Context())))
 	to.wantEachOnce(t, s)
 }
 
@@ -131,7 +133,7 @@ func TestReplicasTakeTurns(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s, to, ctx := folder.New(t.TempDir()), &inbox{}, t.Context()
 		home := storetest.Home(s)
-		a, b := New(s, home, "test", to), New(s, home, "test", to)
+		a, b := New(follower(s), home, "test", to), New(follower(s), home, "test", to)
 		for range 4 {
 			writeChain(t, s, 1, "")
 			check(t, errors.Join(a.Step(ctx), b.Step(ctx)))
@@ -169,14 +171,14 @@ func TestEditedCursorSkipsNoRecord(t *testing.T) {
 		home.Healed = func(store.Healing) { reported++ }
 		writeChain(t, s, 3, "")
 		if c.sealedBefore {
-			check(t, New(s, home, "test", &inbox{}).Finish(t.Context()))
+			check(t, New(follower(s), home, "test", &inbox{}).Finish(t.Context()))
 		}
 		heads, err := s.Heads(t.Context())
 		check(t, err)
-		head, err := audit.LinkOf(heads[0])
+		head, err := auditlog.LinkOf(heads[0])
 		check(t, err)
 		check(t, os.WriteFile(s.Path("copy-test"), fmt.Appendf(nil, `{"format":1,"value":{"sent":{%q:%d}}}`, head.Chain, c.sent), 0o600))
-		check(t, New(s, home, "test", to).Step(t.Context()))
+		check(t, New(follower(s), home, "test", to).Step(t.Context()))
 		if to.wantEachOnce(t, s); reported != 1 {
 			t.Errorf("%s: reported %d times", name, reported)
 		}
@@ -216,4 +218,11 @@ func TestSyslogUnreadIsNotDelivered(t *testing.T) {
 			}
 		})
 	}
+}
+
+// follower trusts the key that these tests sign with.
+func follower(log auditlog.Archive) auditlog.Follower {
+	public := ed25519.PublicKey(ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))[ed25519.SeedSize:])
+	keys := func() auditlog.Keys { return auditlog.Keys{Current: []ed25519.PublicKey{public}} }
+	return auditlog.Follower{Log: log, Keys: keys, Logger: slog.New(slog.DiscardHandler)}
 }

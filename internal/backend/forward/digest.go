@@ -11,6 +11,7 @@ import (
 
 	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
+	"kacls/internal/state/auditlog"
 )
 
 // topics says which records people are told of, and in what words. A test lists the
@@ -48,8 +49,8 @@ var topics = map[protocol.Operation]string{
 }
 
 // newsworthy leaves out what was refused, since anyone can cause that.
-func newsworthy() audit.Query {
-	return audit.Query{Operations: slices.Sorted(maps.Keys(topics)), Outcomes: []audit.Outcome{audit.Allowed, audit.Failed}}
+func newsworthy() auditlog.Query {
+	return auditlog.Query{Operations: slices.Sorted(maps.Keys(topics)), Outcomes: []audit.Outcome{audit.Allowed, audit.Failed}}
 }
 
 const (

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"kacls/internal/core/audit"
-	"kacls/internal/core/store"
+	"kacls/internal/state/auditlog"
 )
 
 const (
@@ -27,7 +27,7 @@ type Notifier struct {
 
 	// read is ahead of the stored cursor by what is in the digest. It is nil
 	// until we hold the lease.
-	read   audit.Progress
+	read   auditlog.Progress
 	digest digest
 	// oldest is when the digest got its first line, and next when it may be posted.
 	oldest, next time.Time
@@ -36,8 +36,8 @@ type Notifier struct {
 }
 
 // NewNotifier keeps its progress under name, and speaks for service.
-func NewNotifier(log audit.Archive, home store.Home, name, service string) *Notifier {
-	return &Notifier{copier: New(log, home, name, nil), service: service}
+func NewNotifier(follower auditlog.Follower, home Home, name, service string) *Notifier {
+	return &Notifier{copier: New(follower, home, name, nil), service: service}
 }
 
 // Step reads what is new, and posts a message if one is due. It fails for as long
@@ -78,7 +78,7 @@ func (n *Notifier) step(ctx context.Context, to Webhook, now time.Time) error {
 }
 
 // told is the progress that leaves nothing untold behind it.
-func (n *Notifier) told() audit.Progress {
+func (n *Notifier) told() auditlog.Progress {
 	if n.read == nil || !n.oldest.IsZero() {
 		return n.copier.saved.Sent
 	}
@@ -103,7 +103,7 @@ func (n *Notifier) hold(ctx context.Context, now time.Time) (err error) {
 	}
 	if len(c.saved.Sent) == 0 {
 		// A new webhook is not told of the log's whole past.
-		start, err := audit.ProgressAt(ctx, c.log, now)
+		start, err := auditlog.ProgressAt(ctx, c.log, now)
 		if err == nil {
 			err = c.save(ctx, start, time.Now().Add(lease))
 		}
@@ -111,7 +111,7 @@ func (n *Notifier) hold(ctx context.Context, now time.Time) (err error) {
 			return err
 		}
 	}
-	n.read = audit.Progress{}
+	n.read = auditlog.Progress{}
 	maps.Copy(n.read, c.saved.Sent)
 	return nil
 }

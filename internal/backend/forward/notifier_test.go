@@ -60,7 +60,7 @@ func newChat(t *testing.T) *chat {
 	return c
 }
 
-func (c *chat) notifier() *Notifier { return NewNotifier(c.store, c.home, "webhook", "test") }
+func (c *chat) notifier() *Notifier { return NewNotifier(follower(c.store), c.home, "webhook", "test") }
 
 func (c *chat) record(n int, op protocol.Operation, user address.Email) {
 	var writers sync.WaitGroup

@@ -16,7 +16,7 @@ import (
 	"time"
 
 	"kacls/internal/backend/certificate"
-	"kacls/internal/core/audit"
+	"kacls/internal/state/auditlog"
 )
 
 const (
@@ -143,7 +143,7 @@ var hostname = sync.OnceValues(os.Hostname)
 
 func (r *SyslogReceiver) header(line []byte) string {
 	host, _ := hostname()
-	at, _ := audit.TimeOf(line)
+	at, _ := auditlog.TimeOf(line)
 	return fmt.Sprintf("<%d>1 %s %s kacls %s audit - ", priority, at.UTC().Format("2006-01-02T15:04:05.000000Z"), headerField(host), headerField(r.Tenant))
 }
 

@@ -8,11 +8,12 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"kacls/internal/core/audit"
+	"kacls/internal/state/auditlog"
 )
 
 // Import copies the chains of a verified log up to their heads, and returns how
 // many records were new. It goes on from where an earlier run stopped.
-func (s *Store) Import(ctx context.Context, from audit.Source, heads []audit.Head, progress func()) (uint64, error) {
+func (s *Store) Import(ctx context.Context, from auditlog.Source, heads []audit.Head, progress func()) (uint64, error) {
 	im := &importer{sink: &sink{store: s}, chains: map[audit.ChainID]*importedChain{}}
 	defer im.sink.Close()
 	for _, head := range heads {
@@ -28,7 +29,7 @@ func (s *Store) Import(ctx context.Context, from audit.Source, heads []audit.Hea
 		return struct{}{}, err
 	}, `SELECT chain, period, seq FROM kacls_audit_heads ORDER BY period`)
 	if err == nil {
-		err = from.Scan(ctx, func(line audit.Line) error {
+		err = from.Scan(ctx, func(line auditlog.Line) error {
 			progress()
 			return im.add(ctx, line.Text)
 		})
@@ -61,7 +62,7 @@ type importer struct {
 // add cuts batches after signed lines alone, as the writer did, so that the log
 // verifies at every moment and each partition ends in a signature.
 func (im *importer) add(ctx context.Context, line []byte) error {
-	e, err := audit.ParseEntry(line)
+	e, err := auditlog.ParseEntry(line)
 	c := im.chains[e.Chain]
 	if err != nil || c == nil || e.Seq <= c.seq || e.Seq > c.end {
 		// Copied before, or the unsigned trace of a crash.

@@ -8,6 +8,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"kacls/internal/core/audit"
+	"kacls/internal/state/auditlog"
 )
 
 // partitionName is a layout of time.
@@ -40,21 +41,21 @@ func (s *Store) ensurePartition(ctx context.Context, period time.Time) error {
 	})
 }
 
-// Segments implements [audit.Archive].
-func (s *Store) Segments(ctx context.Context, before time.Time) ([]audit.Segment, error) {
+// Segments implements [auditlog.Archive].
+func (s *Store) Segments(ctx context.Context, before time.Time) ([]auditlog.Segment, error) {
 	ctx, cancel := context.WithTimeout(ctx, slowDeadline)
 	defer cancel()
 	rows, _ := s.pool.Query(ctx, `SELECT period, chain, line FROM kacls_audit_heads LEFT JOIN kacls_audit USING (chain, seq, period)
 		WHERE period < $1 ORDER BY period`, monthOf(before))
 	var (
-		segments []audit.Segment
+		segments []auditlog.Segment
 		period   time.Time
 		chain    audit.ChainID
 		line     []byte
 	)
 	_, err := pgx.ForEachRow(rows, []any{&period, &chain, &line}, func() error {
 		if name := period.Format(partitionName); len(segments) == 0 || segments[len(segments)-1].Name != name {
-			segments = append(segments, audit.Segment{Name: name, Last: map[audit.ChainID][]byte{}})
+			segments = append(segments, auditlog.Segment{Name: name, Last: map[audit.ChainID][]byte{}})
 		}
 		segments[len(segments)-1].Last[chain] = line
 		return nil
@@ -62,8 +63,8 @@ func (s *Store) Segments(ctx context.Context, before time.Time) ([]audit.Segment
 	return segments, err
 }
 
-// Remove implements [audit.Archive]. Its cost does not grow with the rows.
-func (s *Store) Remove(ctx context.Context, segment audit.Segment) error {
+// Remove implements [auditlog.Archive]. Its cost does not grow with the rows.
+func (s *Store) Remove(ctx context.Context, segment auditlog.Segment) error {
 	period, err := time.Parse(partitionName, segment.Name)
 	if err != nil {
 		return err

@@ -9,6 +9,7 @@ import (
 	"github.com/jackc/pgx/v5/pgtype"
 
 	"kacls/internal/core/audit"
+	"kacls/internal/state/auditlog"
 )
 
 // pageSize bounds both our memory and the life of a snapshot, which would hold
@@ -58,8 +59,8 @@ func (s *Store) page(ctx context.Context, underWay bool, sql string, args ...any
 	}
 }
 
-// Scan implements [audit.Source].
-func (s *Store) Scan(ctx context.Context, visit func(audit.Line) error) error {
+// Scan implements [auditlog.Source].
+func (s *Store) Scan(ctx context.Context, visit func(auditlog.Line) error) error {
 	for last, underWay := (row{seq: math.MinInt64}), false; ; underWay = true {
 		page, err := s.page(ctx, underWay, selectRows+`WHERE (chain, seq, period) > ($1, $2, $3) ORDER BY chain, seq, period LIMIT $4`,
 			last.chain, last.seq, last.period, pageSize)
@@ -67,7 +68,7 @@ func (s *Store) Scan(ctx context.Context, visit func(audit.Line) error) error {
 			return err
 		}
 		for _, r := range page {
-			if err := visit(audit.Line{Text: r.line, Place: audit.Place{File: r.period.Format(partitionName)}, FiledAs: r.describes}); err != nil {
+			if err := visit(auditlog.Line{Text: r.line, Place: auditlog.Place{File: r.period.Format(partitionName)}, FiledAs: r.describes}); err != nil {
 				return err
 			}
 		}
@@ -75,11 +76,11 @@ func (s *Store) Scan(ctx context.Context, visit func(audit.Line) error) error {
 	}
 }
 
-func (r row) describes(e *audit.Entry) bool {
+func (r row) describes(e *auditlog.Entry) bool {
 	return r.columns == columnsOf(&e.Record) && r.chain == e.Chain && uint64(r.seq) == e.Seq //nolint:gosec // A negative one is just unequal.
 }
 
-// Heads implements [audit.Archive].
+// Heads implements [auditlog.Archive].
 func (s *Store) Heads(ctx context.Context) ([][]byte, error) { return s.heads(ctx, "ORDER BY written") }
 
 func (s *Store) heads(ctx context.Context, order string) ([][]byte, error) {
@@ -90,7 +91,7 @@ func (s *Store) heads(ctx context.Context, order string) ([][]byte, error) {
 		) AS record`)
 }
 
-// After implements [audit.Archive].
+// After implements [auditlog.Archive].
 func (s *Store) After(ctx context.Context, chain audit.ChainID, seq uint64, limit int) ([][]byte, error) {
 	return collect(ctx, s, pgx.RowTo[[]byte], `SELECT line FROM kacls_audit WHERE chain = $1 AND seq > $2 ORDER BY seq LIMIT $3`, chain, seq, limit)
 }

@@ -8,8 +8,8 @@ import (
 	"strings"
 	"time"
 
-	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
+	"kacls/internal/state/auditlog"
 )
 
 // conditions builds a WHERE clause. Values travel as parameters alone.
@@ -31,7 +31,7 @@ func (c *conditions) add(wanted bool, clause string, values ...any) {
 	c.sql = append(c.sql, fmt.Sprintf(clause, marks...))
 }
 
-func conditionsOf(q *audit.Query) *conditions {
+func conditionsOf(q *auditlog.Query) *conditions {
 	c := &conditions{sql: []string{"true"}}
 	for _, wanted := range q.Conditions() {
 		switch wanted.Member {
@@ -74,7 +74,7 @@ func storable(text string) string {
 
 // walk visits the matches beyond from, by rising or falling position. The columns
 // only narrow the search; the record itself decides.
-func (s *Store) walk(ctx context.Context, q *audit.Query, from audit.Position, falling bool, size int, visit func(*audit.Entry, []byte) error) error {
+func (s *Store) walk(ctx context.Context, q *auditlog.Query, from auditlog.Position, falling bool, size int, visit func(*auditlog.Entry, []byte) error) error {
 	beyond, order := "time >= %[1]s AND (time, request_id) > (%[1]s, %[2]s)", "time, request_id"
 	if falling {
 		beyond, order = "time <= %[1]s AND (time, request_id) < (%[1]s, %[2]s)", "time DESC, request_id DESC"
@@ -88,11 +88,11 @@ func (s *Store) walk(ctx context.Context, q *audit.Query, from audit.Position, f
 			return err
 		}
 		for _, r := range page {
-			if from = (audit.Position{Time: time.UnixMicro(r.micros), RequestID: r.requestID}); !sieve.Passes(r.line) {
+			if from = (auditlog.Position{Time: time.UnixMicro(r.micros), RequestID: r.requestID}); !sieve.Passes(r.line) {
 				continue
 			}
 			// Verification reports the lines that are no records.
-			if e, err := audit.ParseEntry(r.line); err == nil && q.Matches(&e.Record) {
+			if e, err := auditlog.ParseEntry(r.line); err == nil && q.Matches(&e.Record) {
 				if err := visit(&e, r.line); err != nil {
 					return err
 				}
@@ -104,24 +104,24 @@ func (s *Store) walk(ctx context.Context, q *audit.Query, from audit.Position, f
 	}
 }
 
-// Search implements [audit.Archive].
-func (s *Store) Search(ctx context.Context, q audit.Query, visit func(*audit.Entry, []byte) error) error {
-	return s.walk(ctx, &q, audit.Position{}, false, pageSize, visit)
+// Search implements [auditlog.Archive].
+func (s *Store) Search(ctx context.Context, q auditlog.Query, visit func(*auditlog.Entry, []byte) error) error {
+	return s.walk(ctx, &q, auditlog.Position{}, false, pageSize, visit)
 }
 
 var errEnough = errors.New("enough")
 
-// Recent implements [audit.Archive].
-func (s *Store) Recent(ctx context.Context, q audit.Query, before audit.Position, limit int) ([]audit.Entry, error) {
+// Recent implements [auditlog.Archive].
+func (s *Store) Recent(ctx context.Context, q auditlog.Query, before auditlog.Position, limit int) ([]auditlog.Entry, error) {
 	// One operation at a time: the index gives each in order, but not several.
 	alternatives := slices.Collect(slices.Chunk(slices.Compact(slices.Sorted(slices.Values(q.Operations))), 1))
 	if alternatives == nil {
 		alternatives = [][]protocol.Operation{nil}
 	}
-	var found []audit.Entry
+	var found []auditlog.Entry
 	for _, q.Operations = range alternatives {
 		enough := len(found) + limit
-		err := s.walk(ctx, &q, before, true, min(limit, pageSize), func(e *audit.Entry, _ []byte) error {
+		err := s.walk(ctx, &q, before, true, min(limit, pageSize), func(e *auditlog.Entry, _ []byte) error {
 			if found = append(found, *e); len(found) == enough {
 				return errEnough
 			}
@@ -131,6 +131,6 @@ func (s *Store) Recent(ctx context.Context, q audit.Query, before audit.Position
 			return nil, err
 		}
 	}
-	slices.SortFunc(found, func(a, b audit.Entry) int { return b.Position().Compare(a.Position()) })
+	slices.SortFunc(found, func(a, b auditlog.Entry) int { return b.Position().Compare(a.Position()) })
 	return found[:min(limit, len(found))], nil
 }

@@ -13,13 +13,14 @@ import (
 	"strconv"
 	"time"
 
-	"kacls/internal/base/secret"
-
 	"github.com/go-json-experiment/json"
+
+	"kacls/internal/base/secret"
 )
 
 const (
-	format = 1
+	// Format is the number of the format of the lines that this release writes.
+	Format = 1
 
 	recordLabel = "kacls audit record 1\x00"
 	sigMember   = `,"sig":"`
@@ -78,30 +79,21 @@ func Furthest(heads []Head) []Head {
 
 // HeadOf returns the head that line is, without verifying it.
 func HeadOf(line []byte) (Head, error) {
-	e, err := ParseEntry(line)
+	var e struct {
+		Record
+		Link
+	}
+	err := json.Unmarshal(line, &e)
 	return Head{Chain: e.Chain, Seq: e.Seq, Time: e.Time, Hash: sha256.Sum256(line)}, err
 }
 
 // SignedHead returns the head that line is, if one of keys has signed it.
 func SignedHead(line []byte, keys []ed25519.PublicKey) (Head, error) {
 	head, err := HeadOf(line)
-	if err != nil || !Signed(line) || !signatureOf(line).validUnder(keys) {
+	if err != nil || !Signed(line) || !SignatureOf(line).ValidUnder(keys) {
 		return head, errors.New("the record does not bear this service's signature")
 	}
 	return head, nil
-}
-
-// LinkOf reads the link at the end of a line, without parsing the record.
-func LinkOf(line []byte) (Link, error) {
-	var link Link
-	// Users' text cannot imitate this, as its quotes are escaped, and claims that
-	// do come earlier in the line.
-	at := bytes.LastIndex(line, []byte(`,"format":`))
-	if at < 0 {
-		return link, errors.New("not an audit record")
-	}
-	err := json.Unmarshal(append([]byte("{"), line[at+1:]...), &link)
-	return link, err
 }
 
 // chain is the writer's position.
@@ -116,7 +108,7 @@ type chain struct {
 func newChain(seed secret.Bytes, follows []Head) *chain {
 	var id [8]byte
 	rand.Read(id[:])
-	return &chain{key: ed25519.NewKeyFromSeed(seed.Reveal()), next: Link{Format: format, Chain: ChainID(hex.EncodeToString(id[:])), Seq: 1, Follows: follows}}
+	return &chain{key: ed25519.NewKeyFromSeed(seed.Reveal()), next: Link{Format: Format, Chain: ChainID(hex.EncodeToString(id[:])), Seq: 1, Follows: follows}}
 }
 
 // extend turns marshalled records into lines. It signs the last, and through
@@ -131,10 +123,10 @@ func (c *chain) extend(records []*Record, texts [][]byte) (Batch, error) {
 		}
 		// What excuses or vouches for other records must be proof by itself.
 		if i == len(records)-1 || c.next.Seq == 1 || records[i].Pruned != nil || records[i].Vouches != nil {
-			line = signLine(c.key, recordLabel, line)
+			line = SignLine(c.key, recordLabel, line)
 		}
 		batch.Lines[i] = line
-		c.next = Link{Format: format, Chain: c.next.Chain, Seq: c.next.Seq + 1, Prev: sha256.Sum256(line)}
+		c.next = Link{Format: Format, Chain: c.next.Chain, Seq: c.next.Seq + 1, Prev: sha256.Sum256(line)}
 	}
 	return batch, nil
 }
@@ -156,9 +148,9 @@ func (l *Link) appendTo(record []byte) ([]byte, error) {
 	return append(line, '}'), nil
 }
 
-// signLine adds the last member to a JSON object. The label keeps one kind of line
+// SignLine adds the last member to a JSON object. The label keeps one kind of line
 // from passing for another.
-func signLine(key ed25519.PrivateKey, label string, line []byte) []byte {
+func SignLine(key ed25519.PrivateKey, label string, line []byte) []byte {
 	signature := ed25519.Sign(key, signedMessage(label, line))
 	line = append(line[:len(line)-1], sigMember...)
 	return append(base64.StdEncoding.AppendEncode(line, signature), sigEnd...)
@@ -175,23 +167,25 @@ func Signed(line []byte) bool {
 		bytes.HasPrefix(line[len(line)-sigSuffixSize:], []byte(sigMember))
 }
 
-// signature is a signed line's claim, kept without the line.
-type signature struct {
-	message, value []byte
+// Signature is a signed line's claim, kept without the line.
+type Signature struct {
+	Message, Value []byte
 }
 
-// signatureOf takes a line for which [Signed] is true.
-func signatureOf(line []byte) signature { return signatureFor(recordLabel, line) }
+// SignatureOf takes a record's line for which [Signed] is true.
+func SignatureOf(line []byte) Signature { return SignatureFor(recordLabel, line) }
 
-func signatureFor(label string, line []byte) signature {
+// SignatureFor takes a line that [SignLine] may have signed under label.
+func SignatureFor(label string, line []byte) Signature {
 	cut := len(line) - sigSuffixSize
 	// A value that does not decode stays too short, and fails to verify.
 	value, _ := base64.StdEncoding.Strict().AppendDecode(nil, line[cut+len(sigMember):len(line)-len(sigEnd)])
-	return signature{message: signedMessage(label, slices.Concat(line[:cut], []byte("}"))), value: value}
+	return Signature{Message: signedMessage(label, slices.Concat(line[:cut], []byte("}"))), Value: value}
 }
 
-func (s signature) validUnder(keys []ed25519.PublicKey) bool {
+// ValidUnder reports whether one of keys has made the signature.
+func (s Signature) ValidUnder(keys []ed25519.PublicKey) bool {
 	return slices.ContainsFunc(keys, func(key ed25519.PublicKey) bool {
-		return ed25519.Verify(key, s.message, s.value)
+		return ed25519.Verify(key, s.Message, s.Value)
 	})
 }

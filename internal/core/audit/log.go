@@ -18,17 +18,18 @@ const (
 	flushDeadline = 5 * time.Second
 	// maxQueued bounds memory while the store hangs.
 	maxQueued = 4096
-	// After a batch of busyBatch records, the next waits up to gatherFor to have fullBatch.
+	// After a batch of busyBatch records, the next waits up to gatherFor to have FullBatch.
 	busyBatch = 8
-	fullBatch = 32
 	gatherFor = 2 * time.Millisecond
 	// gatherInBacklog is the wait when requests queue for longer than that anyway.
 	gatherInBacklog = 10 * time.Millisecond
 	// followed is how many other chains a new chain vouches for.
 	followed = 8
-	// maxSilence is how long a chain may rest and still go on. Retention could
+	// FullBatch is the number of records for which a busy log waits.
+	FullBatch = 32
+	// MaxSilence is how long a chain may rest and still go on. Retention could
 	// otherwise remove all of a chain that is then extended.
-	maxSilence = MinRetention / 2
+	MaxSilence = MinRetention / 2
 )
 
 var (
@@ -88,7 +89,7 @@ type group struct {
 	texts   [][]byte
 	timer   *time.Timer
 	once    sync.Once
-	// full closes when it has fullBatch records.
+	// full closes when it has FullBatch records.
 	full chan struct{}
 	done chan struct{}
 	err  error
@@ -160,7 +161,7 @@ func (l *Log) enqueue(record *Record, text []byte) (*group, error) {
 		return nil, errBacklog
 	}
 	l.waiting.records, l.waiting.texts = append(l.waiting.records, record), append(l.waiting.texts, text)
-	if len(l.waiting.records) == fullBatch {
+	if len(l.waiting.records) == FullBatch {
 		close(l.waiting.full)
 	}
 	return l.waiting, nil
@@ -214,7 +215,7 @@ func (l *Log) gather(previous int) {
 func (l *Log) flush(g *group) error {
 	ctx, cancel := context.WithTimeout(context.Background(), flushDeadline)
 	defer cancel()
-	if seed := l.seed(); l.chain == nil || time.Since(l.chain.written) > maxSilence || !seed.Equal(secret.New(l.chain.key.Seed())) {
+	if seed := l.seed(); l.chain == nil || time.Since(l.chain.written) > MaxSilence || !seed.Equal(secret.New(l.chain.key.Seed())) {
 		follows, err := l.knownHeads(ctx, seed)
 		if err != nil {
 			return err

@@ -1,4 +1,4 @@
-package audit
+package audit_test
 
 import (
 	"bytes"
@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"reflect"
 	"slices"
 	"strings"
 	"sync"
@@ -16,13 +17,20 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/go-json-experiment/json"
+
+	"kacls/internal/app/evidence"
+	"kacls/internal/base/address"
 	"kacls/internal/base/secret"
+	"kacls/internal/core/audit"
+	"kacls/internal/core/protocol"
+	"kacls/internal/state/auditlog"
 	"kacls/internal/testkit"
 )
 
 var (
 	testSeed = bytes.Repeat([]byte{1}, ed25519.SeedSize)
-	testKeys = Keys{Current: []ed25519.PublicKey{ed25519.PublicKey(ed25519.NewKeyFromSeed(testSeed)[ed25519.SeedSize:])}}
+	testKeys = auditlog.Keys{Current: []ed25519.PublicKey{ed25519.PublicKey(ed25519.NewKeyFromSeed(testSeed)[ed25519.SeedSize:])}}
 )
 
 // memoryLog is a Sink and a Source.
@@ -32,7 +40,7 @@ type memoryLog struct {
 	before, after func() error
 }
 
-func (m *memoryLog) Append(_ context.Context, batch Batch) error {
+func (m *memoryLog) Append(_ context.Context, batch audit.Batch) error {
 	if m.before != nil {
 		if err := m.before(); err != nil {
 			return err
@@ -51,28 +59,28 @@ func (m *memoryLog) Latest(context.Context, int) ([][]byte, error) {
 
 func (*memoryLog) Close() error { return nil }
 
-func (m *memoryLog) Scan(_ context.Context, visit func(Line) error) error {
-	place := Place{File: "log"}
+func (m *memoryLog) Scan(_ context.Context, visit func(auditlog.Line) error) error {
+	place := auditlog.Place{File: "log"}
 	for _, text := range m.lines {
 		place.Line++
-		if err := visit(Line{Text: text, Place: place}); err != nil {
+		if err := visit(auditlog.Line{Text: text, Place: place}); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (m *memoryLog) start() *Log {
-	return NewLog(m, func() secret.Bytes { return secret.New(testSeed) }, slog.New(slog.DiscardHandler))
+func (m *memoryLog) start() *audit.Log {
+	return audit.NewLog(m, func() secret.Bytes { return secret.New(testSeed) }, slog.New(slog.DiscardHandler))
 }
 
 // run writes one chain of n records, each signed.
 func (m *memoryLog) run(t testing.TB, seed []byte, n int) {
 	t.Helper()
-	log := NewLog(m, func() secret.Bytes { return secret.New(seed) }, slog.New(slog.DiscardHandler))
+	log := audit.NewLog(m, func() secret.Bytes { return secret.New(seed) }, slog.New(slog.DiscardHandler))
 	defer log.Close()
 	for range n {
-		if err := log.Append(Record{Outcome: Refused, Reason: "\"}\n\u202e\xff"}); err != nil {
+		if err := log.Append(audit.Record{Outcome: audit.Refused, Reason: "\"}\n\u202e\xff"}); err != nil {
 			t.Fatal(err)
 		}
 	}
@@ -80,7 +88,7 @@ func (m *memoryLog) run(t testing.TB, seed []byte, n int) {
 
 func (m *memoryLog) wantWhole(t *testing.T, records uint64, chains int) {
 	t.Helper()
-	report, err := Verify(t.Context(), m, testKeys, nil)
+	report, err := evidence.Verify(t.Context(), m, testKeys, nil)
 	if err != nil || len(report.Faults) > 0 || report.Records != records || len(report.Heads) != chains {
 		t.Errorf("want %d records in %d chains, got %+v, %v", records, chains, report, err)
 	}
@@ -95,7 +103,7 @@ func TestWaitingRecordsShareAFlush(t *testing.T) {
 		var wg sync.WaitGroup
 		for range 20 {
 			wg.Go(func() {
-				if err := log.Append(Record{}); err != nil {
+				if err := log.Append(audit.Record{}); err != nil {
 					t.Error(err)
 				}
 			})
@@ -119,11 +127,11 @@ func TestFailedWriteNeverForks(t *testing.T) {
 			m := &memoryLog{}
 			log := m.start()
 			defer log.Close()
-			first := log.Append(Record{})
+			first := log.Append(audit.Record{})
 			m.before, m.after = c.before, c.after
-			second := log.Append(Record{})
+			second := log.Append(audit.Record{})
 			m.before, m.after = nil, nil
-			if third := log.Append(Record{}); first != nil || second == nil || third != nil {
+			if third := log.Append(audit.Record{}); first != nil || second == nil || third != nil {
 				t.Errorf("got %v, %v, %v", first, second, third)
 			}
 			m.wantWhole(t, c.records, 2)
@@ -138,12 +146,12 @@ func TestHungSinkFailsCallersThenRecovers(t *testing.T) {
 		log := m.start()
 		defer log.Close()
 		for range 2 {
-			if err := log.Append(Record{}); !errors.Is(err, errDeadline) {
+			if err := log.Append(audit.Record{}); !errors.Is(err, audit.ErrDeadline) {
 				t.Errorf("got %v", err)
 			}
 		}
 		close(release)
-		if err := log.Append(Record{}); err != nil {
+		if err := log.Append(audit.Record{}); err != nil {
 			t.Error(err)
 		}
 		// The write that hung arrives late. The one queued behind it is dropped.
@@ -157,7 +165,7 @@ func TestVerifyLocatesTampering(t *testing.T) {
 	m.run(t, testSeed, 2)
 	m.wantWhole(t, 6, 2)
 	stranger.run(t, make([]byte, ed25519.SeedSize), 1)
-	last, err := HeadOf(m.lines[5])
+	last, err := audit.HeadOf(m.lines[5])
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -166,7 +174,7 @@ func TestVerifyLocatesTampering(t *testing.T) {
 	pool := slices.Concat(m.lines, [][]byte{edit(m.lines[1]), edit(m.lines[5]), stranger.lines[0], []byte("junk")})
 	for name, c := range map[string]struct {
 		order []int
-		saved []Head
+		saved []audit.Head
 		line  uint64
 		want  string
 	}{
@@ -179,15 +187,15 @@ func TestVerifyLocatesTampering(t *testing.T) {
 		"junk":             {[]int{0, 9, 1, 2, 3, 4, 5}, nil, 2, "not an audit record"},
 		"followed tail":    {[]int{0, 1, 2, 4, 5}, nil, 3, "record 4 is missing"},
 		"followed chain":   {[]int{4, 5}, nil, 0, "whole chain"},
-		"saved tail":       {[]int{0, 1, 2, 3, 4}, []Head{last}, 5, "record 2 is missing"},
-		"saved last chain": {[]int{0, 1, 2, 3}, []Head{last}, 0, "whole chain"},
+		"saved tail":       {[]int{0, 1, 2, 3, 4}, []audit.Head{last}, 5, "record 2 is missing"},
+		"saved last chain": {[]int{0, 1, 2, 3}, []audit.Head{last}, 0, "whole chain"},
 	} {
 		tampered := &memoryLog{}
 		for _, i := range c.order {
 			tampered.lines = append(tampered.lines, pool[i])
 		}
-		report, err := Verify(t.Context(), tampered, testKeys, c.saved)
-		if !slices.ContainsFunc(report.Faults, func(f Finding) bool { return f.Line == c.line && strings.Contains(f.Message, c.want) }) {
+		report, err := evidence.Verify(t.Context(), tampered, testKeys, c.saved)
+		if !slices.ContainsFunc(report.Faults, func(f evidence.Finding) bool { return f.Line == c.line && strings.Contains(f.Message, c.want) }) {
 			t.Errorf("%s: want %q at line %d, got %+v, %v", name, c.want, c.line, report.Faults, err)
 		}
 	}
@@ -200,7 +208,7 @@ func FuzzVerifyChangedLine(f *testing.F) {
 	f.Add([]byte(`{"chain":"a","seq":1,"follows":[{}],"sig":""}`))
 	f.Fuzz(func(t *testing.T, line []byte) {
 		changed := &memoryLog{lines: [][]byte{m.lines[0], line, m.lines[2]}}
-		report, err := Verify(t.Context(), changed, testKeys, nil)
+		report, err := evidence.Verify(t.Context(), changed, testKeys, nil)
 		if whole := err == nil && len(report.Faults) == 0; whole != bytes.Equal(line, m.lines[1]) {
 			t.Fatalf("got %+v, %v", report, err)
 		}
@@ -220,5 +228,41 @@ func TestSignatureAsDocumented(t *testing.T) {
 	}
 	if !bytes.Contains(m.lines[1], fmt.Appendf(nil, `"prev":"%x"`, sha256.Sum256(m.lines[0]))) {
 		t.Errorf("%s does not hold the hash of the line before", m.lines[1])
+	}
+}
+
+func TestClaimsCannotPassForMembersOfTheRecord(t *testing.T) {
+	var token map[string]any
+	testkit.Check(t, json.Unmarshal([]byte(`{"a":"\u202e\u0000\n","format":9,"chain":"other","seq":7,"prev":"","sig":"x","time":"1999-01-01T00:00:00Z",
+		"user":"eve@example.com","outcome":"refused","would_refuse":["r"],"pruned":{},"follows":[{"chain":"gone","seq":1}]}`), &token))
+	record := &audit.Record{Time: time.Now().UTC(), Operation: protocol.Unwrap, Outcome: audit.Allowed, User: "ann@example.com"}
+	record.Claims.Authz = audit.PickClaims(token, nil, true)
+	m := &memoryLog{}
+	log := m.start()
+	defer log.Close()
+	if err := log.Write(record.Encode()); err != nil {
+		t.Fatal(err)
+	}
+	line := m.lines[0]
+	if link, err := auditlog.LinkOf(line); err != nil || !reflect.DeepEqual(link, audit.Link{Format: audit.Format, Chain: log.Last()[0].Chain, Seq: 1}) {
+		t.Errorf("the link is %+v, %v", link, err)
+	}
+	if report, err := evidence.Verify(t.Context(), m, testKeys, nil); err != nil || len(report.Faults) > 0 {
+		t.Errorf("verification gives %+v, %v", report, err)
+	}
+	entry, err := auditlog.ParseEntry(line)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if got, err := entry.Claims.Authz.Decode(); err != nil || !reflect.DeepEqual(got, token) {
+		t.Errorf("the claims come back as %v, %v", got, err)
+	}
+	for i, q := range []auditlog.Query{
+		{Users: []address.Email{record.User}, Outcomes: []audit.Outcome{audit.Allowed}, Since: record.Time},
+		{Users: []address.Email{"eve@example.com"}}, {Outcomes: []audit.Outcome{audit.Refused}}, {WouldRefuse: true}, {Until: record.Time},
+	} {
+		if found := q.Sieve().Passes(line) && q.Matches(&entry.Record); found != (i == 0) {
+			t.Errorf("%+v finds the record: %v", q, found)
+		}
 	}
 }

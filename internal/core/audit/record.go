@@ -1,9 +1,8 @@
-// Package audit writes and verifies the record of what the service did.
+// Package audit writes the record of what the service did.
 // docs/reference/formats.md gives the format.
 package audit
 
 import (
-	"bytes"
 	"encoding/binary"
 	"fmt"
 	"net/netip"
@@ -13,7 +12,6 @@ import (
 	"unicode/utf16"
 	"unicode/utf8"
 
-	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
 
 	"kacls/internal/base/address"
@@ -102,21 +100,6 @@ type Record struct {
 	Count uint64 `json:"count,omitzero"`
 }
 
-// Entry is a record with its place in a chain: one line of the log.
-type Entry struct {
-	Record
-	Link
-	// Unsigned is a reader's finding that no signature covers it. It is never stored.
-	Unsigned bool `json:"-"`
-}
-
-// ParseEntry reads one line of the log. It verifies nothing.
-func ParseEntry(line []byte) (Entry, error) {
-	var e Entry
-	err := json.Unmarshal(line, &e)
-	return e, err
-}
-
 // EscapeInvisible rewrites JSON so that it means the same but holds nothing
 // that a terminal or an editor would act on. JSON itself escapes only the
 // controls below U+0020, and leaves the C1 controls, line separators and
@@ -148,10 +131,4 @@ func isPlain(text []byte) bool {
 		}
 	}
 	return !slices.ContainsFunc(text, func(c byte) bool { return c >= unicode.MaxASCII })
-}
-
-// hasMember is a cheap test before parsing. It is true for a recorded claim of
-// that name as well.
-func hasMember(line []byte, name string) bool {
-	return bytes.Contains(line, []byte(`,"`+name+`":`))
 }

@@ -7,7 +7,7 @@ import (
 	"slices"
 
 	"kacls/internal/base/secret"
-	"kacls/internal/core/audit"
+	"kacls/internal/state/auditlog"
 )
 
 // AuditKey signs the audit log, and the keys of sealed documents and of console
@@ -50,7 +50,7 @@ func (r *Ring) RetireAuditKeys(next ed25519.PublicKey) {
 func (r *Ring) AuditSigner() secret.Bytes { return r.AuditKeys[len(r.AuditKeys)-1].Seed }
 
 // AuditPublicKeys returns every key that may have signed this keyring's log.
-func (r *Ring) AuditPublicKeys() (keys audit.Keys) {
+func (r *Ring) AuditPublicKeys() (keys auditlog.Keys) {
 	for _, k := range r.AuditKeys {
 		if k.retired() {
 			keys.Retired = append(keys.Retired, k.Public)

@@ -6,6 +6,7 @@ import (
 	"errors"
 
 	"kacls/internal/core/audit"
+	"kacls/internal/state/auditlog"
 )
 
 // Name identifies a document.
@@ -21,7 +22,7 @@ var (
 // Store is all that a deployment keeps.
 type Store interface {
 	Documents
-	audit.Archive
+	auditlog.Archive
 	// NewSink returns a place for one more writer of the log.
 	NewSink() audit.Sink
 	// Where tells a person where a document is. It shows no password.

@@ -100,7 +100,7 @@ func (s state) Collect(out chan<- prometheus.Metric) {
 		}
 	}
 	set(takeouts, waiting)
-	met := r.TimesMet()
+	met := r.Limits.TimesMet()
 	for _, action := range []tally.Action{tally.Alert, tally.Refuse, tally.Block} {
 		out <- prometheus.MustNewConstMetric(limitsMet, prometheus.CounterValue, float64(met[action]), string(action))
 	}

@@ -4,17 +4,18 @@ import (
 	"path/filepath"
 	"testing"
 
-	"kacls/internal/core/audit"
+	"kacls/internal/app/evidence"
 	"kacls/internal/demo/sandbox"
+	"kacls/internal/state/auditlog"
 	"kacls/internal/testkit"
 )
 
 // Records returns the whole audit log, but for lines that a crash cut short.
-func (s *Site) Records(t testing.TB) []audit.Entry {
+func (s *Site) Records(t testing.TB) []auditlog.Entry {
 	t.Helper()
-	var entries []audit.Entry
-	testkit.Check(t, s.Open(t).Store.Scan(t.Context(), func(line audit.Line) error {
-		entry, err := audit.ParseEntry(line.Text)
+	var entries []auditlog.Entry
+	testkit.Check(t, s.Open(t).Store.Scan(t.Context(), func(line auditlog.Line) error {
+		entry, err := auditlog.ParseEntry(line.Text)
 		if err == nil {
 			entries = append(entries, entry)
 		} else if !line.Torn {
@@ -26,7 +27,7 @@ func (s *Site) Records(t testing.TB) []audit.Entry {
 }
 
 // Record returns the audit record of a reply.
-func (s *Site) Record(t testing.TB, reply sandbox.Reply) audit.Entry {
+func (s *Site) Record(t testing.TB, reply sandbox.Reply) auditlog.Entry {
 	t.Helper()
 	for _, entry := range s.Records(t) {
 		if entry.RequestID == reply.RequestID() {
@@ -34,14 +35,14 @@ func (s *Site) Record(t testing.TB, reply sandbox.Reply) audit.Entry {
 		}
 	}
 	t.Fatalf("the audit log has no record of request %q", reply.RequestID())
-	return audit.Entry{}
+	return auditlog.Entry{}
 }
 
 // WantLogVerifies checks that the audit log has records and no faults.
 func (s *Site) WantLogVerifies(t testing.TB) {
 	t.Helper()
 	d := s.Open(t)
-	report, err := audit.Verify(t.Context(), d.Store, d.Keys.Ring().AuditPublicKeys(), nil)
+	report, err := evidence.Verify(t.Context(), d.Store, d.Keys.Ring().AuditPublicKeys(), nil)
 	testkit.Check(t, err)
 	if len(report.Faults) > 0 || report.Records == 0 {
 		t.Fatalf("the audit log has %d records and the faults %+v", report.Records, report.Faults)
@@ -57,9 +58,9 @@ func (s *Site) AuditFiles(t *testing.T) []string {
 }
 
 // RecordsByRequest reads the log once for a whole table.
-func RecordsByRequest(t *testing.T, s *Site) map[string]audit.Entry {
+func RecordsByRequest(t *testing.T, s *Site) map[string]auditlog.Entry {
 	t.Helper()
-	records := map[string]audit.Entry{}
+	records := map[string]auditlog.Entry{}
 	for _, entry := range s.Records(t) {
 		if _, twice := records[entry.RequestID]; twice && entry.RequestID != "" {
 			t.Errorf("the request %s has two records", entry.RequestID)

@@ -12,6 +12,7 @@ import (
 	"kacls/internal/core/protocol"
 	"kacls/internal/core/token"
 	"kacls/internal/demo/sandbox"
+	"kacls/internal/state/auditlog"
 )
 
 // Edits change a good token or body.
@@ -50,7 +51,7 @@ type Case struct {
 	Status int
 	Code   protocol.Code
 	// Recorded is a further condition on the audit record.
-	Recorded func(audit.Entry) bool
+	Recorded func(auditlog.Entry) bool
 }
 
 // Request returns the tokens and the reason.

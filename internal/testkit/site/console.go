@@ -15,7 +15,7 @@ import (
 	"strings"
 	"testing"
 
-	"kacls/internal/core/audit"
+	"kacls/internal/state/auditlog"
 	"kacls/internal/testkit"
 	"kacls/internal/testkit/openid"
 	"kacls/internal/testkit/pki"
@@ -91,9 +91,9 @@ func (c *Console) WithTLS(t *testing.T) string {
 }
 
 // Found returns the audit records that q selects, from either store.
-func (c *Console) Found(t *testing.T, q audit.Query) (entries []audit.Entry) {
+func (c *Console) Found(t *testing.T, q auditlog.Query) (entries []auditlog.Entry) {
 	t.Helper()
-	testkit.Check(t, c.Open(t).Store.Search(t.Context(), q, func(e *audit.Entry, _ []byte) error {
+	testkit.Check(t, c.Open(t).Store.Search(t.Context(), q, func(e *auditlog.Entry, _ []byte) error {
 		entries = append(entries, *e)
 		return nil
 	}))

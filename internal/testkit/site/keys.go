@@ -14,12 +14,12 @@ import (
 
 	"github.com/go-json-experiment/json"
 
+	"kacls/internal/app/activity"
 	"kacls/internal/app/backup"
-	"kacls/internal/app/tenant"
-	"kacls/internal/core/audit"
 	"kacls/internal/core/envelope"
 	"kacls/internal/core/keyring"
 	"kacls/internal/demo/sandbox"
+	"kacls/internal/state/auditlog"
 	"kacls/internal/testkit"
 	"kacls/internal/testkit/custodytest"
 )
@@ -48,7 +48,7 @@ func (s *Site) NewestBackup(t testing.TB) string {
 }
 
 // KeyVersions returns what `kacls keys list` shows.
-func (s *Site) KeyVersions(t testing.TB) (versions []tenant.KeyVersion) {
+func (s *Site) KeyVersions(t testing.TB) (versions []activity.KeyVersion) {
 	t.Helper()
 	testkit.Check(t, json.Unmarshal([]byte(s.Run(t, "keys", "list", "--json")), &versions))
 	return versions
@@ -92,7 +92,7 @@ func (s *Site) WantUnwraps(t testing.TB, blobs ...IssuedBlob) {
 func (s *Site) keyActs(t testing.TB) (acts []string) {
 	t.Helper()
 	records := s.Records(t)
-	slices.SortStableFunc(records, func(a, b audit.Entry) int { return a.Time.Compare(b.Time) })
+	slices.SortStableFunc(records, func(a, b auditlog.Entry) int { return a.Time.Compare(b.Time) })
 	for _, r := range records {
 		if name, ok := strings.CutPrefix(string(r.Operation), "keys."); ok {
 			acts = append(acts, fmt.Sprint(name, " ", r.KeyVersion, " ", r.Outcome))

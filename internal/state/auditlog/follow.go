@@ -1,13 +1,24 @@
-package audit
+package auditlog
 
 import (
 	"context"
+	"log/slog"
 	"maps"
 	"time"
+
+	"kacls/internal/core/audit"
 )
 
+// Follower reads the log as it grows.
+type Follower struct {
+	Log Archive
+	// Keys returns the service's audit keys, as far as this process knows them.
+	Keys   func() Keys
+	Logger *slog.Logger
+}
+
 // Progress is the last record that a reader has had of each chain.
-type Progress map[ChainID]uint64
+type Progress map[audit.ChainID]uint64
 
 // ProgressAt returns that of a reader who has had the records from before a time,
 // and no others. It reads a few lines of the chains that were written since.
@@ -51,13 +62,13 @@ func ProgressAt(ctx context.Context, log Archive, at time.Time) (Progress, error
 
 // Follow visits the durable records after p that q selects, chain by chain, and moves
 // p past them, also if it fails part of the way. It passes over the chain own.
-func (p Progress) Follow(ctx context.Context, log Archive, q Query, own ChainID, visit func(*Record)) error {
+func (p Progress) Follow(ctx context.Context, log Archive, q Query, own audit.ChainID, visit func(*audit.Record)) error {
 	const batch = 1000
 	heads, err := log.Heads(ctx)
 	if err != nil {
 		return err
 	}
-	sieve, stored := q.Sieve(), make(map[ChainID]bool, len(heads))
+	sieve, stored := q.Sieve(), make(map[audit.ChainID]bool, len(heads))
 	for _, line := range heads {
 		head, err := LinkOf(line)
 		if err != nil {
@@ -92,6 +103,6 @@ func (p Progress) Follow(ctx context.Context, log Archive, q Query, own ChainID,
 			p[head.Chain] = min(next, head.Seq)
 		}
 	}
-	maps.DeleteFunc(p, func(chain ChainID, _ uint64) bool { return !stored[chain] })
+	maps.DeleteFunc(p, func(chain audit.ChainID, _ uint64) bool { return !stored[chain] })
 	return nil
 }

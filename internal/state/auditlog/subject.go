@@ -1,16 +1,17 @@
-package audit
+package auditlog
 
 import (
 	"encoding/hex"
 
+	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
 )
 
-// Document names what the record shows its key version to protect: a resource, or
+// DocumentOf names what the record shows its key version to protect: a resource, or
 // one of Gmail's private keys. It is empty if no key was wrapped or opened.
-func (r *Record) Document() string {
+func DocumentOf(r *audit.Record) string {
 	switch {
-	case r.Outcome != Allowed, r.KeyVersion == 0:
+	case r.Outcome != audit.Allowed, r.KeyVersion == 0:
 		return ""
 	case r.SPKIHash != nil:
 		return "private key " + hex.EncodeToString(r.SPKIHash)
@@ -18,8 +19,8 @@ func (r *Record) Document() string {
 	return r.ResourceName
 }
 
-// Requests returns how many calls of Google's methods the record stands for.
-func (r *Record) Requests() uint64 {
+// RequestsOf returns how many calls of Google's methods the record stands for.
+func RequestsOf(r *audit.Record) uint64 {
 	switch {
 	case r.Operation == protocol.AuditSuppressed:
 		return r.Count

@@ -1,4 +1,4 @@
-package audit
+package evidence
 
 import (
 	"context"
@@ -6,38 +6,20 @@ import (
 	"slices"
 	"time"
 
+	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
+	"kacls/internal/state/auditlog"
 )
 
 const (
-	// MinRetention is the shortest time for which records may be kept.
-	MinRetention = 24 * time.Hour
 	// disorder is how much newer than its chain's last record an earlier one may
 	// be: a record has the time at which its request began, and clocks step back.
 	disorder = time.Hour
 )
 
-// Segment is a part of the log that is removed as a whole: a file, or a
-// partition of a table.
-type Segment struct {
-	Name string
-	// Last holds the last signed line of each chain in it, or nil for a chain
-	// that has none there.
-	Last map[ChainID][]byte
-}
-
-// Pruned is the signed statement that lets verification tell retention from
-// tampering. Each one restates all that is still needed of those before it.
-type Pruned struct {
-	// Before is the time before which whole chains may be gone.
-	Before time.Time `json:"before"`
-	// Cuts holds, for each chain that has lost its start, the last record lost.
-	Cuts []Head `json:"cuts,omitempty"`
-}
-
 // Prune removes the segments whose records are all older than before, and
 // returns their names. It calls record first, and stops if that fails.
-func Prune(ctx context.Context, archive Archive, keys Keys, before time.Time, record func(*Pruned, []string) error) ([]string, error) {
+func Prune(ctx context.Context, archive auditlog.Archive, keys auditlog.Keys, before time.Time, record func(*audit.Pruned, []string) error) ([]string, error) {
 	before = before.Add(-disorder)
 	segments, err := archive.Segments(ctx, before)
 	if err != nil || len(segments) == 0 {
@@ -47,14 +29,14 @@ func Prune(ctx context.Context, archive Archive, keys Keys, before time.Time, re
 	if err != nil {
 		return nil, err
 	}
-	pruned, cuts := Pruned{Before: past.before}, past.cuts
+	pruned, cuts := audit.Pruned{Before: past.before}, past.cuts
 	var (
-		expired []Segment
+		expired []auditlog.Segment
 		names   []string
-		kept    = map[ChainID]bool{}
+		kept    = map[audit.ChainID]bool{}
 	)
 	for _, segment := range segments {
-		heads, old := segment.endsBefore(before, keys, past.vouched, kept)
+		heads, old := endsBefore(segment, before, keys, past.vouched, kept)
 		if !old {
 			// A chain loses its start alone, never a piece of its middle.
 			for chain := range segment.Last {
@@ -93,15 +75,15 @@ func Prune(ctx context.Context, archive Archive, keys Keys, before time.Time, re
 
 // endsBefore goes by signed times alone: otherwise an edited date would get a
 // segment removed under our own signature.
-func (s Segment) endsBefore(before time.Time, keys Keys, vouched map[ChainID]Head, kept map[ChainID]bool) ([]Head, bool) {
-	var heads []Head
+func endsBefore(s auditlog.Segment, before time.Time, keys auditlog.Keys, vouched map[audit.ChainID]audit.Head, kept map[audit.ChainID]bool) ([]audit.Head, bool) {
+	var heads []audit.Head
 	for chain, line := range s.Last {
 		signers := keys.Current
 		// A retired key may say anything, so a current one must date the chain's end.
 		if end, ok := vouched[chain]; ok && end.Time.Before(before) {
 			signers = keys.All()
 		}
-		head, err := SignedHead(line, signers)
+		head, err := audit.SignedHead(line, signers)
 		switch {
 		case kept[chain]:
 			return nil, false
@@ -115,9 +97,9 @@ func (s Segment) endsBefore(before time.Time, keys Keys, vouched map[ChainID]Hea
 	return heads, true
 }
 
-func statements(ctx context.Context, archive Archive, keys Keys) (*retention, error) {
+func statements(ctx context.Context, archive auditlog.Archive, keys auditlog.Keys) (*retention, error) {
 	all := newRetention()
-	return all, archive.Search(ctx, Query{Operations: []protocol.Operation{protocol.AuditPrune, protocol.KeysRotateAudit}}, func(e *Entry, line []byte) error {
+	return all, archive.Search(ctx, auditlog.Query{Operations: []protocol.Operation{protocol.AuditPrune, protocol.KeysRotateAudit}}, func(e *auditlog.Entry, line []byte) error {
 		all.add(e, line, keys)
 		return nil
 	})
@@ -125,20 +107,20 @@ func statements(ctx context.Context, archive Archive, keys Keys) (*retention, er
 
 // Restate returns all that the log's statements of retention say, for a new key to
 // sign, or nil if there are none.
-func Restate(ctx context.Context, archive Archive, keys Keys) (*Pruned, error) {
+func Restate(ctx context.Context, archive auditlog.Archive, keys auditlog.Keys) (*audit.Pruned, error) {
 	past, err := statements(ctx, archive, keys)
 	if err != nil || past.before.IsZero() {
 		return nil, err
 	}
 	cuts, err := cutsOfRemaining(ctx, archive, past.cuts)
-	return &Pruned{Before: past.before, Cuts: cuts}, err
+	return &audit.Pruned{Before: past.before, Cuts: cuts}, err
 }
 
 // cutsOfRemaining leaves out the chains that are gone or are going whole, which
 // keeps the statement small: Before accounts for those. No writer returns to
-// one, since retention is longer than [maxSilence].
-func cutsOfRemaining(ctx context.Context, archive Archive, cuts map[ChainID]Head) ([]Head, error) {
-	var remaining []Head
+// one, since retention is longer than [audit.MaxSilence].
+func cutsOfRemaining(ctx context.Context, archive auditlog.Archive, cuts map[audit.ChainID]audit.Head) ([]audit.Head, error) {
+	var remaining []audit.Head
 	for _, chain := range slices.Sorted(maps.Keys(cuts)) {
 		next, err := archive.After(ctx, chain, cuts[chain].Seq, 1)
 		if err != nil {
@@ -154,23 +136,23 @@ func cutsOfRemaining(ctx context.Context, archive Archive, cuts map[ChainID]Head
 // retention is the sum of the signed statements in a log.
 type retention struct {
 	before time.Time
-	cuts   map[ChainID]Head
+	cuts   map[audit.ChainID]audit.Head
 	// vouched holds the ends of the chains that a retired key may have signed.
-	vouched map[ChainID]Head
+	vouched map[audit.ChainID]audit.Head
 }
 
 // covers reports whether the record may be gone.
-func (r *retention) covers(h Head) bool {
+func (r *retention) covers(h audit.Head) bool {
 	return !r.before.IsZero() && h.Time.Before(r.before) || h.Seq <= r.cuts[h.Chain].Seq
 }
 
 func newRetention() *retention {
-	return &retention{cuts: map[ChainID]Head{}, vouched: map[ChainID]Head{}}
+	return &retention{cuts: map[audit.ChainID]audit.Head{}, vouched: map[audit.ChainID]audit.Head{}}
 }
 
 // add reports whether a current key has signed the line, and if so takes in what it states.
-func (r *retention) add(e *Entry, line []byte, keys Keys) bool {
-	if _, err := SignedHead(line, keys.Current); err != nil {
+func (r *retention) add(e *auditlog.Entry, line []byte, keys auditlog.Keys) bool {
+	if _, err := audit.SignedHead(line, keys.Current); err != nil {
 		return false
 	}
 	for _, head := range e.Vouches {

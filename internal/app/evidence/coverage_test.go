@@ -1,4 +1,4 @@
-package audit_test
+package evidence_test
 
 import (
 	"slices"
@@ -6,7 +6,9 @@ import (
 	"testing"
 	"time"
 
+	"kacls/internal/app/evidence"
 	"kacls/internal/core/audit"
+	"kacls/internal/state/auditlog"
 )
 
 func TestReportNamesWhatItCovered(t *testing.T) {
@@ -17,15 +19,15 @@ func TestReportNamesWhatItCovered(t *testing.T) {
 		keys := h.retire()
 		want := strings.Fields(keys.String())
 		keys.Current = append(keys.Current, publicOf(seedOf(3)))
-		var saved audit.Saved
+		var saved evidence.Saved
 		for range 2 {
-			line, err := audit.Checkpoint(h.Context(), h, keys, otherSeed, time.Now())
+			line, err := evidence.Checkpoint(h.Context(), h, keys, otherSeed, time.Now())
 			check(h, err)
 			check(h, saved.ReadCheckpoints(line, keys))
 			time.Sleep(time.Hour)
 		}
 		var visited uint64
-		report, err := audit.VerifyEach(h.Context(), h, keys, saved, func(*audit.Entry, []byte) error { visited++; return nil })
+		report, err := evidence.VerifyEach(h.Context(), h, keys, saved, func(*auditlog.Entry, []byte) error { visited++; return nil })
 		check(h, err)
 		if !report.Period.First.Truncate(time.Second).Equal(first) || !report.Period.Last.Truncate(time.Second).Equal(first.Add(day)) || !slices.Equal(report.Keys, want) || visited != report.Records ||
 			report.Checkpoints != 2 || !report.Checkpointed.First.Equal(first.Add(day)) || !report.Checkpointed.Last.Equal(first.Add(day+time.Hour)) {

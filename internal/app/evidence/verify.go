@@ -1,4 +1,6 @@
-package audit
+// Package evidence proves what the audit log holds. It verifies the log, takes checkpoints
+// and extracts of it, and prunes it in a way that verification can tell from tampering.
+package evidence
 
 import (
 	"bytes"
@@ -12,39 +14,24 @@ import (
 	"strings"
 	"time"
 
+	"kacls/internal/core/audit"
 	"kacls/internal/core/limit"
+	"kacls/internal/state/auditlog"
 )
 
 // signatureWindow is how many signatures are checked through their newest.
 const signatureWindow = 512
 
-// Line is a stored line. Text is valid until the next line is read.
-type Line struct {
-	Text  []byte
-	Place Place
-	// Torn marks a file's last line if it ends as a cut write would leave it.
-	Torn bool
-	// FiledAs reports whether the store's searches would find the record for what
-	// it is. It is nil in a store that searches the lines themselves.
-	FiledAs func(*Entry) bool
-}
-
-// Source is a stored log.
-type Source interface {
-	// Scan visits every line, those of each chain in the order of writing.
-	Scan(ctx context.Context, visit func(Line) error) error
-}
-
 // Verify checks every chain in source against keys, and that the log still
 // holds each of the heads that were saved from it earlier.
-func Verify(ctx context.Context, source Source, keys Keys, saved []Head) (Report, error) {
-	return VerifyEach(ctx, source, keys, Saved{Heads: saved}, func(*Entry, []byte) error { return nil })
+func Verify(ctx context.Context, source auditlog.Source, keys auditlog.Keys, saved []audit.Head) (Report, error) {
+	return VerifyEach(ctx, source, keys, Saved{Heads: saved}, func(*auditlog.Entry, []byte) error { return nil })
 }
 
 // VerifyEach is [Verify] that visits each record as it is checked. A record is proven
 // only if the report has no fault, and has a head of its chain that is not before it.
-func VerifyEach(ctx context.Context, source Source, keys Keys, saved Saved, visit func(e *Entry, line []byte) error) (Report, error) {
-	v := &verifier{visit: visit, signers: map[int]bool{}, keys: keys, chains: map[ChainID]*chainState{}, expected: map[position][]Head{}, vouched: map[position]Hash{}, retention: newRetention()}
+func VerifyEach(ctx context.Context, source auditlog.Source, keys auditlog.Keys, saved Saved, visit func(e *auditlog.Entry, line []byte) error) (Report, error) {
+	v := &verifier{visit: visit, signers: map[int]bool{}, keys: keys, chains: map[audit.ChainID]*chainState{}, expected: map[position][]audit.Head{}, vouched: map[position]audit.Hash{}, retention: newRetention()}
 	// A chain's first record names heads that may be anywhere in the log, so
 	// they are gathered before the pass that meets them.
 	if err := source.Scan(ctx, v.gather); err != nil {
@@ -68,21 +55,21 @@ func VerifyEach(ctx context.Context, source Source, keys Keys, saved Saved, visi
 }
 
 type position struct {
-	chain ChainID
+	chain audit.ChainID
 	seq   uint64
 }
 
 type verifier struct {
-	visit func(*Entry, []byte) error
+	visit func(*auditlog.Entry, []byte) error
 	// signers holds the places, among all keys, of those that have signed.
 	signers map[int]bool
-	keys    Keys
-	chains  map[ChainID]*chainState
+	keys    auditlog.Keys
+	chains  map[audit.ChainID]*chainState
 	// expected keeps every claim about a record. Not all are signed, so a forged
 	// one must be able to add a fault and never to displace a true one.
-	expected map[position][]Head
+	expected map[position][]audit.Head
 	// vouched holds the claims that a current key has signed.
-	vouched map[position]Hash
+	vouched map[position]audit.Hash
 	// converted is the last file that was found to have other line ends.
 	converted string
 	// current is the chain of the line before.
@@ -94,13 +81,13 @@ type verifier struct {
 }
 
 type chainState struct {
-	last   Head
-	place  Place
-	proven Head
+	last   audit.Head
+	place  auditlog.Place
+	proven audit.Head
 	// unsigned counts the records since the last signature, the first of them
 	// at unsignedFrom.
 	unsigned     uint64
-	unsignedFrom Place
+	unsignedFrom auditlog.Place
 	torn         bool
 	// unsignedIn holds their times.
 	unsignedIn Period
@@ -110,27 +97,27 @@ type chainState struct {
 	// retired is the last record that a retired key has signed, and confirmed the
 	// last that a current key vouches for.
 	retired   signedHead
-	confirmed Head
+	confirmed audit.Head
 }
 
 type signedHead struct {
-	signature
-	head  Head
-	place Place
+	audit.Signature
+	head  audit.Head
+	place auditlog.Place
 }
 
-func (v *verifier) expect(head Head) {
+func (v *verifier) expect(head audit.Head) {
 	at := position{head.Chain, head.Seq}
 	if head.Time = head.Time.UTC(); !slices.Contains(v.expected[at], head) {
 		v.expected[at] = append(v.expected[at], head)
 	}
 }
 
-func (v *verifier) gather(line Line) error {
+func (v *verifier) gather(line auditlog.Line) error {
 	if !hasMember(line.Text, "follows") && !hasMember(line.Text, "pruned") && !hasMember(line.Text, "vouches") {
 		return nil
 	}
-	if e, err := ParseEntry(line.Text); err == nil {
+	if e, err := auditlog.ParseEntry(line.Text); err == nil {
 		proof := (e.Pruned != nil || len(v.keys.Retired) > 0) && v.retention.add(&e, bytes.TrimSuffix(line.Text, []byte("\r")), v.keys)
 		for _, head := range slices.Concat(e.Follows, e.Vouches) {
 			if v.expect(head); proof {
@@ -141,13 +128,13 @@ func (v *verifier) gather(line Line) error {
 	return nil
 }
 
-func (v *verifier) check(line Line) error {
+func (v *verifier) check(line auditlog.Line) error {
 	var converted bool
 	if line.Text, converted = bytes.CutSuffix(line.Text, []byte("\r")); converted && v.converted != line.Place.File {
 		v.converted = line.Place.File
 		v.fault(Finding{Place: line.Place, Message: "the file's line ends were changed to CRLF; copy it as binary"})
 	}
-	e, err := ParseEntry(line.Text)
+	e, err := auditlog.ParseEntry(line.Text)
 	switch readable := err == nil; {
 	case !readable && line.Torn:
 		v.note(Finding{Place: line.Place, Message: "the last line was cut short, as by a crash"})
@@ -158,8 +145,8 @@ func (v *verifier) check(line Line) error {
 	case !readable, e.Chain == "", e.Seq == 0:
 		v.fault(Finding{Place: line.Place, Message: "the line is not an audit record"})
 		return nil
-	case e.Format > format:
-		return fmt.Errorf("%v has format %d and this release reads %d; run a newer release", line.Place, e.Format, format)
+	case e.Format > audit.Format:
+		return fmt.Errorf("%v has format %d and this release reads %d; run a newer release", line.Place, e.Format, audit.Format)
 	}
 	v.report.Records++
 	if err := v.visit(&e, line.Text); err != nil {
@@ -168,7 +155,7 @@ func (v *verifier) check(line Line) error {
 	if line.FiledAs != nil && !line.FiledAs(&e) {
 		v.fault(Finding{line.Place, e.Chain, e.Seq, "the record and the columns that find it differ: one of them was edited"})
 	}
-	head := Head{Chain: e.Chain, Seq: e.Seq, Time: e.Time, Hash: sha256.Sum256(line.Text)}
+	head := audit.Head{Chain: e.Chain, Seq: e.Seq, Time: e.Time, Hash: sha256.Sum256(line.Text)}
 	c := v.enter(e.Chain)
 	if c.last.Seq == 0 && v.startedByRetention(&e) {
 		c.last.Seq, c.last.Hash = e.Seq-1, e.Prev
@@ -176,7 +163,7 @@ func (v *verifier) check(line Line) error {
 	v.checkLink(c, e.Link, line.Place)
 	if want, ok := v.expected[position{e.Chain, e.Seq}]; ok {
 		delete(v.expected, position{e.Chain, e.Seq})
-		if slices.ContainsFunc(want, func(h Head) bool { return h.Hash != head.Hash }) {
+		if slices.ContainsFunc(want, func(h audit.Head) bool { return h.Hash != head.Hash }) {
 			v.fault(Finding{line.Place, e.Chain, e.Seq, "the record differs from the one that a checkpoint or a later chain vouches for"})
 		}
 	}
@@ -185,16 +172,16 @@ func (v *verifier) check(line Line) error {
 		c.confirmed = head
 	}
 	c.last, c.place, c.torn = head, line.Place, line.Torn
-	if c.unsignedIn.add(e.Time); !Signed(line.Text) {
+	if c.unsignedIn.add(e.Time); !audit.Signed(line.Text) {
 		if c.unsigned++; c.unsigned == 1 {
 			c.unsignedFrom = line.Place
 		}
-		c.stray = c.stray || e.Time.Before(c.signedAt.Add(-disorder)) || e.Time.After(c.signedAt.Add(maxSilence+disorder))
+		c.stray = c.stray || e.Time.Before(c.signedAt.Add(-disorder)) || e.Time.After(c.signedAt.Add(audit.MaxSilence+disorder))
 		return nil
 	}
 	v.report.Period.add(c.unsignedIn.First, c.unsignedIn.Last)
 	c.unsigned, c.unsignedIn, c.signedAt, c.stray = 0, Period{}, e.Time, false
-	if v.pending = append(v.pending, signedHead{signatureOf(line.Text), head, line.Place}); len(v.pending) == signatureWindow {
+	if v.pending = append(v.pending, signedHead{audit.SignatureOf(line.Text), head, line.Place}); len(v.pending) == signatureWindow {
 		v.settle()
 	}
 	return nil
@@ -202,12 +189,12 @@ func (v *verifier) check(line Line) error {
 
 // startedByRetention reports whether retention accounts for all that comes
 // before e in its chain. A removal may have been cut short, and left some of it.
-func (v *verifier) startedByRetention(e *Entry) bool {
+func (v *verifier) startedByRetention(e *auditlog.Entry) bool {
 	cut := v.retention.cuts[e.Chain]
-	return e.Seq > 1 && (v.retention.covers(Head{Chain: e.Chain, Seq: e.Seq, Time: e.Time}) || e.Seq == cut.Seq+1 && e.Prev == cut.Hash)
+	return e.Seq > 1 && (v.retention.covers(audit.Head{Chain: e.Chain, Seq: e.Seq, Time: e.Time}) || e.Seq == cut.Seq+1 && e.Prev == cut.Hash)
 }
 
-func (v *verifier) enter(id ChainID) *chainState {
+func (v *verifier) enter(id audit.ChainID) *chainState {
 	c := v.chains[id]
 	if c == nil {
 		c = &chainState{}
@@ -220,7 +207,7 @@ func (v *verifier) enter(id ChainID) *chainState {
 	return c
 }
 
-func (v *verifier) checkLink(c *chainState, link Link, place Place) {
+func (v *verifier) checkLink(c *chainState, link audit.Link, place auditlog.Place) {
 	if link.Seq == c.last.Seq+1 && link.Prev == c.last.Hash {
 		return
 	}
@@ -245,13 +232,13 @@ func (v *verifier) checkLink(c *chainState, link Link, place Place) {
 // where a forgery begins.
 func (v *verifier) settle() {
 	good := len(v.pending)
-	for good > 0 && !v.pending[good-1].validUnder(v.keys.All()) {
+	for good > 0 && !v.pending[good-1].ValidUnder(v.keys.All()) {
 		good--
 	}
 	if good > 0 {
 		newest := v.pending[good-1]
-		v.signers[slices.IndexFunc(v.keys.All(), func(key ed25519.PublicKey) bool { return newest.validUnder([]ed25519.PublicKey{key}) })] = true
-		if v.current.proven = newest.head; newest.validUnder(v.keys.Retired) {
+		v.signers[slices.IndexFunc(v.keys.All(), func(key ed25519.PublicKey) bool { return newest.ValidUnder([]ed25519.PublicKey{key}) })] = true
+		if v.current.proven = newest.head; newest.ValidUnder(v.keys.Retired) {
 			v.current.retired = newest
 		}
 	}
@@ -282,7 +269,7 @@ func (v *verifier) finish() {
 		found := Finding{c.unsignedFrom, id, first, "no signature covers " + span(first, c.last.Seq)}
 		// A crash cuts one batch short. That is in one file, has no more than the requests
 		// in progress, and is near in time to a signed record before it.
-		if c.torn && c.unsigned <= limit.MaxWorking+fullBatch && !c.stray && c.unsignedFrom.File == c.place.File {
+		if c.torn && c.unsigned <= limit.MaxWorking+audit.FullBatch && !c.stray && c.unsignedFrom.File == c.place.File {
 			found.Message += ": the write was cut short, so no such request was answered, and the text proves nothing"
 			v.note(found)
 		} else {
@@ -296,7 +283,7 @@ func (v *verifier) finish() {
 // reportMissing names, for each chain, the last record that was vouched for and
 // has not turned up.
 func (v *verifier) reportMissing() {
-	missing := map[ChainID]Head{}
+	missing := map[audit.ChainID]audit.Head{}
 	for _, claims := range v.expected {
 		for _, head := range claims {
 			if !v.retention.covers(head) && head.Seq > missing[head.Chain].Seq {
@@ -304,7 +291,7 @@ func (v *verifier) reportMissing() {
 			}
 		}
 	}
-	for _, head := range slices.SortedFunc(maps.Values(missing), func(a, b Head) int { return cmp.Or(a.Time.Compare(b.Time), cmp.Compare(a.Chain, b.Chain)) }) {
+	for _, head := range slices.SortedFunc(maps.Values(missing), func(a, b audit.Head) int { return cmp.Or(a.Time.Compare(b.Time), cmp.Compare(a.Chain, b.Chain)) }) {
 		found := Finding{Chain: head.Chain, Seq: head.Seq, Message: "the whole chain is missing"}
 		if c := v.chains[head.Chain]; c != nil {
 			found.Place, found.Message = c.place, fmt.Sprintf("record %d is missing, and the chain ends at %d", head.Seq, c.last.Seq)
@@ -316,3 +303,9 @@ func (v *verifier) reportMissing() {
 
 func (v *verifier) fault(f Finding) { v.report.Faults = addFinding(v.report.Faults, f) }
 func (v *verifier) note(f Finding)  { v.report.Notes = addFinding(v.report.Notes, f) }
+
+// hasMember is a cheap test before parsing. It is true for a recorded claim of
+// that name as well.
+func hasMember(line []byte, name string) bool {
+	return bytes.Contains(line, []byte(`,"`+name+`":`))
+}

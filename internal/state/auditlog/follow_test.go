@@ -1,4 +1,4 @@
-package audit_test
+package auditlog_test
 
 import (
 	"fmt"
@@ -11,6 +11,7 @@ import (
 	"kacls/internal/base/secret"
 	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
+	"kacls/internal/state/auditlog"
 	"kacls/internal/testkit"
 )
 
@@ -32,12 +33,12 @@ func TestFollowerGetsEachRecordOnceFromATime(t *testing.T) {
 	write(old, 0, 1)
 	write(other, 2, 3, 4, 5, 6, 7, 8)
 	write(own, 9)
-	progress, err := audit.ProgressAt(t.Context(), s, start.Add(6*time.Minute))
+	progress, err := auditlog.ProgressAt(t.Context(), s, start.Add(6*time.Minute))
 	testkit.Check(t, err)
 	want := func(minutes ...string) {
 		t.Helper()
 		var got []string
-		testkit.Check(t, progress.Follow(t.Context(), s, audit.Query{}, own.Last()[0].Chain, func(r *audit.Record) { got = append(got, r.Reason) }))
+		testkit.Check(t, progress.Follow(t.Context(), s, auditlog.Query{}, own.Last()[0].Chain, func(r *audit.Record) { got = append(got, r.Reason) }))
 		if slices.Sort(got); !slices.Equal(got, minutes) {
 			t.Errorf("got %v, want %v", got, minutes)
 		}
@@ -60,6 +61,6 @@ func BenchmarkFollow(b *testing.B) {
 		}))
 	}
 	for b.Loop() {
-		testkit.Check(b, audit.Progress{}.Follow(b.Context(), s, audit.Query{Operations: []protocol.Operation{protocol.Unwrap}}, "", func(*audit.Record) {}))
+		testkit.Check(b, auditlog.Progress{}.Follow(b.Context(), s, auditlog.Query{Operations: []protocol.Operation{protocol.Unwrap}}, "", func(*audit.Record) {}))
 	}
 }

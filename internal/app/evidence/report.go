@@ -1,33 +1,23 @@
-package audit
+package evidence
 
 import (
 	"fmt"
 	"strings"
 	"time"
+
+	"kacls/internal/core/audit"
+	"kacls/internal/state/auditlog"
 )
 
 // maxFindings keeps a wrecked log from filling memory with its faults.
 const maxFindings = 1000
 
-// Place locates a line for a person.
-type Place struct {
-	File string `json:"file,omitzero"`
-	Line uint64 `json:"line,omitzero"`
-}
-
-func (p Place) String() string {
-	if p.Line == 0 {
-		return p.File
-	}
-	return fmt.Sprintf("%s:%d", p.File, p.Line)
-}
-
 // Finding is something that verification noticed.
 type Finding struct {
-	Place
-	Chain   ChainID `json:"chain,omitzero"`
-	Seq     uint64  `json:"seq,omitzero"`
-	Message string  `json:"message"`
+	auditlog.Place
+	Chain   audit.ChainID `json:"chain,omitzero"`
+	Seq     uint64        `json:"seq,omitzero"`
+	Message string        `json:"message"`
 }
 
 func (f Finding) String() string {
@@ -48,7 +38,7 @@ type Coverage struct {
 	Period  Period `json:"period,omitzero"`
 	// PrunedBefore is the time before which retention may have removed records.
 	PrunedBefore time.Time `json:"pruned_before,omitzero"`
-	// Keys are those that have signed, as [Keys.String] writes them.
+	// Keys are those that have signed, as [auditlog.Keys.String] writes them.
 	Keys []string `json:"keys"`
 	// Checkpoints is how many the log was held to, and Checkpointed when they were taken.
 	Checkpoints  int    `json:"checkpoints"`
@@ -76,8 +66,8 @@ func (p *Period) add(times ...time.Time) {
 type Report struct {
 	Coverage
 	// Heads holds the last record of each chain that a good signature covers.
-	Heads  []Head    `json:"heads"`
-	Faults []Finding `json:"faults"`
+	Heads  []audit.Head `json:"heads"`
+	Faults []Finding    `json:"faults"`
 	// Notes are the traces of crashes, which are no tampering.
 	Notes []Finding `json:"notes"`
 }

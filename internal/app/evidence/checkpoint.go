@@ -1,4 +1,4 @@
-package audit
+package evidence
 
 import (
 	"bytes"
@@ -15,17 +15,22 @@ import (
 	"github.com/go-json-experiment/json/jsontext"
 
 	"kacls/internal/base/secret"
+	"kacls/internal/core/audit"
+	"kacls/internal/state/auditlog"
 )
 
-const checkpointLabel = "kacls audit checkpoint 1\x00"
+const (
+	checkpointFormat = 1
+	checkpointLabel  = "kacls audit checkpoint 1\x00"
+)
 
 // checkpoint is the heads of all chains at one moment. It holds nothing about
 // any user, so it can be kept anywhere.
 type checkpoint struct {
-	Format int       `json:"format"`
-	Time   time.Time `json:"time"`
-	Heads  []Head    `json:"heads"`
-	Sig    []byte    `json:"sig"`
+	Format int          `json:"format"`
+	Time   time.Time    `json:"time"`
+	Heads  []audit.Head `json:"heads"`
+	Sig    []byte       `json:"sig"`
 }
 
 // message is built from the values, so that a checkpoint survives being
@@ -40,17 +45,17 @@ func (c *checkpoint) message() []byte {
 
 // spansLines finds a head that has swallowed the one before it, which would leave
 // the message the same.
-func spansLines(h Head) bool { return strings.Contains(string(h.Chain), "\n") }
+func spansLines(h audit.Head) bool { return strings.Contains(string(h.Chain), "\n") }
 
 // Checkpoint returns the signed heads of the log, as one line of JSON.
-func Checkpoint(ctx context.Context, archive Archive, keys Keys, seed secret.Bytes, now time.Time) ([]byte, error) {
+func Checkpoint(ctx context.Context, archive auditlog.Archive, keys auditlog.Keys, seed secret.Bytes, now time.Time) ([]byte, error) {
 	lines, err := archive.Heads(ctx)
 	if err != nil {
 		return nil, err
 	}
-	c := checkpoint{Format: format, Time: now.UTC().Truncate(time.Second)}
+	c := checkpoint{Format: checkpointFormat, Time: now.UTC().Truncate(time.Second)}
 	for _, line := range lines {
-		head, err := SignedHead(line, keys.All())
+		head, err := audit.SignedHead(line, keys.All())
 		if err != nil {
 			return nil, fmt.Errorf("the end of chain %.32q: %w; run `kacls audit verify`", head.Chain, err)
 		}
@@ -62,13 +67,13 @@ func Checkpoint(ctx context.Context, archive Archive, keys Keys, seed secret.Byt
 
 // Saved is what a log is known to have held.
 type Saved struct {
-	Heads []Head
+	Heads []audit.Head
 	// Times are those of the checkpoints among the sources.
 	Times []time.Time
 }
 
 // ReadCheckpoints adds those in text, which holds one or several in a row.
-func (s *Saved) ReadCheckpoints(text []byte, keys Keys) error {
+func (s *Saved) ReadCheckpoints(text []byte, keys auditlog.Keys) error {
 	decoder := jsontext.NewDecoder(bytes.NewReader(text))
 	for n := 1; ; n++ {
 		var c checkpoint
@@ -77,11 +82,11 @@ func (s *Saved) ReadCheckpoints(text []byte, keys Keys) error {
 			return errors.New("there is no checkpoint in it")
 		case errors.Is(err, io.EOF):
 			return nil
-		case c.Format > format:
-			return fmt.Errorf("checkpoint %d has format %d and this release reads %d; run a newer release", n, c.Format, format)
-		case err != nil, c.Format != format, c.Heads == nil:
+		case c.Format > checkpointFormat:
+			return fmt.Errorf("checkpoint %d has format %d and this release reads %d; run a newer release", n, c.Format, checkpointFormat)
+		case err != nil, c.Format != checkpointFormat, c.Heads == nil:
 			return fmt.Errorf("item %d is not the output of `kacls audit checkpoint`", n)
-		case slices.ContainsFunc(c.Heads, spansLines), !(signature{message: c.message(), value: c.Sig}).validUnder(keys.All()):
+		case slices.ContainsFunc(c.Heads, spansLines), !(audit.Signature{Message: c.message(), Value: c.Sig}).ValidUnder(keys.All()):
 			return fmt.Errorf("checkpoint %d was altered, or is of another service", n)
 		}
 		for _, head := range c.Heads {

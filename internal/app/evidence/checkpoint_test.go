@@ -1,4 +1,4 @@
-package audit_test
+package evidence_test
 
 import (
 	"crypto/ed25519"
@@ -12,9 +12,11 @@ import (
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
 
+	"kacls/internal/app/evidence"
 	"kacls/internal/backend/folder"
 	"kacls/internal/base/secret"
 	"kacls/internal/core/audit"
+	"kacls/internal/state/auditlog"
 )
 
 // sampleCheckpoint is of two chains, and the same but for their ids at each call.
@@ -25,7 +27,7 @@ func sampleCheckpoint(t testing.TB) (string, []audit.Head) {
 		check(t, log.Append(audit.Record{Time: at}))
 		check(t, log.Close())
 	}
-	line, err := audit.Checkpoint(t.Context(), archive, ourKeys, ourSeed, at)
+	line, err := evidence.Checkpoint(t.Context(), archive, ourKeys, ourSeed, at)
 	check(t, err)
 	heads, err := readCheckpoints(line, ourKeys)
 	if err != nil || len(heads) != 2 {
@@ -99,15 +101,15 @@ func FuzzParsePublicKeys(f *testing.F) {
 	f.Add(ourKeys.String() + "\r\n")
 	f.Add("ed25519:AAAA")
 	f.Fuzz(func(t *testing.T, text string) {
-		keys, err := audit.ParsePublicKeys(text)
+		keys, err := auditlog.ParsePublicKeys(text)
 		if (err == nil) != (len(keys.Current) > 0) || slices.ContainsFunc(keys.All(), func(k ed25519.PublicKey) bool { return len(k) != ed25519.PublicKeySize }) {
 			t.Fatalf("got %v, %v", keys, err)
 		}
 	})
 }
 
-func readCheckpoints(text []byte, keys audit.Keys) ([]audit.Head, error) {
-	var saved audit.Saved
+func readCheckpoints(text []byte, keys auditlog.Keys) ([]audit.Head, error) {
+	var saved evidence.Saved
 	if err := saved.ReadCheckpoints(text, keys); err != nil {
 		return nil, err
 	}

@@ -1,4 +1,4 @@
-package tenant_test
+package activity_test
 
 import (
 	"errors"
@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"kacls/internal/app/tenant"
+	"kacls/internal/app/activity"
 	"kacls/internal/backend/folder"
 	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
@@ -17,13 +17,13 @@ import (
 func TestTotalsOfTwoProcessesSurviveAnOutage(t *testing.T) {
 	t.Parallel()
 	documents := folder.Documents{Dir: filepath.Join(t.TempDir(), "data")}
-	first, second := tenant.NewMeter(documents), tenant.NewMeter(documents)
-	save := func(m *tenant.Meter) error {
+	first, second := activity.NewMeter(documents), activity.NewMeter(documents)
+	save := func(m *activity.Meter) error {
 		return errors.Join(m.SaveUsage(t.Context()), m.SaveTraffic(t.Context()))
 	}
 	hour := time.Now().UTC().Truncate(time.Hour)
 	first.Note(&audit.Record{Time: hour.Add(time.Minute), Operation: protocol.Wrap, Outcome: audit.Allowed, KeyVersion: 1})
-	first.Note(&audit.Record{Time: hour.Add(-tenant.Kept - time.Hour), Operation: protocol.Wrap, Outcome: audit.Allowed})
+	first.Note(&audit.Record{Time: hour.Add(-activity.TrafficPeriod - time.Hour), Operation: protocol.Wrap, Outcome: audit.Allowed})
 	second.Note(&audit.Record{Time: hour, Operation: protocol.Unwrap, Outcome: audit.Allowed, KeyVersion: 1})
 	second.Note(&audit.Record{Time: hour, Operation: protocol.Unwrap, Outcome: audit.Refused, Refusal: protocol.KeyDisabled})
 	if save(first) == nil {

@@ -1,4 +1,4 @@
-package tenant
+package activity
 
 import (
 	"cmp"
@@ -37,24 +37,31 @@ type KeyVersion struct {
 	Documents
 }
 
-// KeyVersion returns one of [Tenant.KeyVersions].
-func (t *Tenant) KeyVersion(ctx context.Context, id envelope.VersionID) (KeyVersion, error) {
-	list, err := t.KeyVersions(ctx)
+// KeyList shows the key versions with their use.
+type KeyList struct {
+	Ring   func() *keyring.Ring
+	Meter  *Meter
+	Census *Census
+}
+
+// Version returns one of [KeyList.Versions].
+func (l KeyList) Version(ctx context.Context, id envelope.VersionID) (KeyVersion, error) {
+	list, err := l.Versions(ctx)
 	if at := slices.IndexFunc(list, func(v KeyVersion) bool { return v.ID == id }); at >= 0 {
 		return list[at], nil
 	}
 	return KeyVersion{}, cmp.Or(err, fmt.Errorf("there is no key version %d", id))
 }
 
-// KeyVersions lists the versions by rising id.
-func (t *Tenant) KeyVersions(ctx context.Context) ([]KeyVersion, error) {
-	usage, err := t.Activity.Usage(ctx)
+// Versions lists the versions by rising id.
+func (l KeyList) Versions(ctx context.Context) ([]KeyVersion, error) {
+	usage, err := l.Meter.Usage(ctx)
 	if err != nil {
 		return nil, err
 	}
 	var list []KeyVersion
-	documents := t.documents(ctx)
-	for _, v := range t.Keys.Ring().Versions {
+	documents := l.Census.documents(ctx)
+	for _, v := range l.Ring().Versions {
 		shown := KeyVersion{ID: v.ID, State: v.State, Created: v.Created, Changed: v.Changed, LastUsed: usage.LastUsed[v.ID], Resident: v.Resident, BackedUp: v.BackedUp}
 		switch shown.Documents = documents(v.ID); {
 		case v.State == keyring.Destroyed:

@@ -1,4 +1,4 @@
-package audit_test
+package evidence_test
 
 import (
 	"context"
@@ -9,19 +9,21 @@ import (
 	"testing"
 	"time"
 
+	"kacls/internal/app/evidence"
 	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
+	"kacls/internal/state/auditlog"
 )
 
 // failing stops after it has removed some segments.
 type failing struct {
-	audit.Archive
+	auditlog.Archive
 	left int
 }
 
 var errCrash = errors.New("crash")
 
-func (f *failing) Remove(ctx context.Context, segment audit.Segment) error {
+func (f *failing) Remove(ctx context.Context, segment auditlog.Segment) error {
 	if f.left--; f.left < 0 {
 		return errCrash
 	}
@@ -39,7 +41,7 @@ func TestRetentionKeepsTheLogWhole(t *testing.T) {
 			h.wantWhole()
 		}
 		recent := 0
-		check(h, h.Search(h.Context(), audit.Query{}, func(e *audit.Entry, _ []byte) error {
+		check(h, h.Search(h.Context(), auditlog.Query{}, func(e *auditlog.Entry, _ []byte) error {
 			if age := time.Since(e.Time); age > 3*day+time.Hour || e.Pruned != nil && len(e.Pruned.Cuts) != 1 {
 				h.Errorf("a record of age %v is left: %+v", age, e.Pruned)
 			} else if age < 2*day+time.Hour && e.Operation == protocol.Unwrap {
@@ -89,7 +91,7 @@ func TestRetentionKeepsTheLogWhole(t *testing.T) {
 	})
 	withHistory(t, "a statement that cannot be written", func(h *history) {
 		h.pass(3)
-		_, err := audit.Prune(h.Context(), h, ourKeys, time.Now().Add(-day), func(*audit.Pruned, []string) error { return errCrash })
+		_, err := evidence.Prune(h.Context(), h, ourKeys, time.Now().Add(-day), func(*audit.Pruned, []string) error { return errCrash })
 		if left := h.files(protocol.Unwrap); !errors.Is(err, errCrash) || len(left) != 3 {
 			h.Errorf("got %v, and %v are left", err, left)
 		}
@@ -128,7 +130,7 @@ func TestRetentionHidesNoRemoval(t *testing.T) {
 		h.remove(h.files(protocol.Unwrap)[0])
 		check(h, write(h.writer(otherSeed), excuse()))
 		h.wantFault(gap)
-		if _, err := audit.Checkpoint(h.Context(), h, ourKeys, ourSeed, time.Now()); err == nil {
+		if _, err := evidence.Checkpoint(h.Context(), h, ourKeys, ourSeed, time.Now()); err == nil {
 			h.Error("a checkpoint vouches for the forged chain")
 		}
 		// Nor does the next true statement repeat it.

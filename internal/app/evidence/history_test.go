@@ -1,4 +1,4 @@
-package audit_test
+package evidence_test
 
 import (
 	"bytes"
@@ -12,10 +12,12 @@ import (
 	"testing"
 	"time"
 
+	"kacls/internal/app/evidence"
 	"kacls/internal/backend/folder"
 	"kacls/internal/base/secret"
 	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
+	"kacls/internal/state/auditlog"
 	"kacls/internal/testkit"
 )
 
@@ -23,7 +25,7 @@ const day = 24 * time.Hour
 
 var (
 	ourSeed, otherSeed = seedOf(1), seedOf(2)
-	ourKeys            = audit.Keys{Current: []ed25519.PublicKey{publicOf(ourSeed)}}
+	ourKeys            = auditlog.Keys{Current: []ed25519.PublicKey{publicOf(ourSeed)}}
 )
 
 func seedOf(b byte) secret.Bytes { return secret.New(bytes.Repeat([]byte{b}, ed25519.SeedSize)) }
@@ -80,7 +82,7 @@ func (h *history) pass(days int) {
 			time.Sleep(day / 3)
 		}
 		check(h, write(h.writer(ourSeed), audit.Record{Operation: protocol.BlockAdd}))
-		line, err := audit.Checkpoint(h.Context(), h, ourKeys, ourSeed, time.Now())
+		line, err := evidence.Checkpoint(h.Context(), h, ourKeys, ourSeed, time.Now())
 		check(h, err)
 		heads, err := readCheckpoints(line, ourKeys)
 		check(h, err)
@@ -88,8 +90,8 @@ func (h *history) pass(days int) {
 	}
 }
 
-func (h *history) tryPrune(archive audit.Archive, before time.Time) ([]string, error) {
-	return audit.Prune(h.Context(), archive, ourKeys, before, func(pruned *audit.Pruned, _ []string) error {
+func (h *history) tryPrune(archive auditlog.Archive, before time.Time) ([]string, error) {
+	return evidence.Prune(h.Context(), archive, ourKeys, before, func(pruned *audit.Pruned, _ []string) error {
 		return write(h.service, audit.Record{Operation: protocol.AuditPrune, Pruned: pruned})
 	})
 }
@@ -122,8 +124,8 @@ func (h *history) remove(paths ...string) {
 	}
 }
 
-func (h *history) verify(saved []audit.Head) audit.Report {
-	report, err := audit.Verify(h.Context(), h, ourKeys, saved)
+func (h *history) verify(saved []audit.Head) evidence.Report {
+	report, err := evidence.Verify(h.Context(), h, ourKeys, saved)
 	check(h, err)
 	return report
 }

@@ -1,4 +1,4 @@
-package audit
+package auditlog
 
 import (
 	"fmt"
@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"kacls/internal/core/audit"
 	"kacls/internal/core/envelope"
 )
 
@@ -22,7 +23,7 @@ type Details struct {
 	Peers    []string
 }
 
-func (d *Details) match(r *Record) bool {
+func (d *Details) match(r *audit.Record) bool {
 	return wants(d.Actors, func(name string) bool {
 		return strings.EqualFold(name, string(r.Actor)) || strings.EqualFold(name, r.Operator)
 	}) &&

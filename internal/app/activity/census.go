@@ -1,4 +1,4 @@
-package tenant
+package activity
 
 import (
 	"cmp"
@@ -17,6 +17,7 @@ import (
 	"kacls/internal/core/audit"
 	"kacls/internal/core/envelope"
 	"kacls/internal/core/store"
+	"kacls/internal/state/auditlog"
 )
 
 // Documents is how many different documents the log has shown a key version to protect.
@@ -95,8 +96,15 @@ type census struct {
 	PrunedBefore time.Time `json:"pruned_before,omitzero"`
 }
 
-func (t *Tenant) storedCensus() store.Typed[census] {
-	return store.Typed[census]{Documents: t.Store, Name: "census", Rebuilt: true}
+// Census counts the documents that each key version protects, from the audit log.
+type Census struct {
+	follower auditlog.Follower
+	stored   store.Typed[census]
+}
+
+// NewCensus returns a census that keeps its result in documents.
+func NewCensus(follower auditlog.Follower, documents store.Documents) *Census {
+	return &Census{follower: follower, stored: store.Typed[census]{Documents: documents, Name: "census", Rebuilt: true}}
 }
 
 func (c *census) add(version envelope.VersionID, hash uint64) {
@@ -107,7 +115,7 @@ func (c *census) add(version envelope.VersionID, hash uint64) {
 }
 
 func (c *census) count(r *audit.Record) {
-	if name := r.Document(); name != "" {
+	if name := auditlog.DocumentOf(r); name != "" {
 		hash := sha256.Sum256([]byte(name))
 		c.add(r.KeyVersion, binary.BigEndian.Uint64(hash[:])>>(64-hashBits))
 	}
@@ -118,14 +126,14 @@ func (c *census) count(r *audit.Record) {
 
 // takeCensus brings the stored census up to date, in memory and for about budget
 // records. It returns how many it has read, and how many are left.
-func (t *Tenant) takeCensus(ctx context.Context, budget int) (c census, read int, unread uint64, err error) {
+func (t *Census) takeCensus(ctx context.Context, budget int) (c census, read int, unread uint64, err error) {
 	// A page costs as much as this many records, however few it has.
 	const pageSize, pageCost = 2000, 100
-	if c, err = t.storedCensus().Get(ctx); err != nil {
+	if c, err = t.stored.Get(ctx); err != nil {
 		return c, 0, 0, err
 	}
-	start, keys := now(), t.Keys.Ring().AuditPublicKeys().All()
-	heads, err := t.Store.Heads(ctx)
+	start, keys := time.Now().UTC().Truncate(time.Second), t.follower.Keys().All()
+	heads, err := t.follower.Log.Heads(ctx)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return c, 0, 0, err
 	}
@@ -133,20 +141,20 @@ func (t *Tenant) takeCensus(ctx context.Context, budget int) (c census, read int
 	before := c.Read
 	c.Read = map[audit.ChainID]uint64{}
 	for _, line := range heads {
-		end, err := audit.LinkOf(line)
+		end, err := auditlog.LinkOf(line)
 		if err != nil {
 			continue
 		}
 		at := before[end.Chain]
 		// Records count only up to a signature of ours.
 		for signed := at < end.Seq && budget > 0 && genuine(line, keys); signed && at < end.Seq && budget > 0; {
-			lines, err := t.Store.After(ctx, end.Chain, at, pageSize)
+			lines, err := t.follower.Log.After(ctx, end.Chain, at, pageSize)
 			if err = cmp.Or(err, ctx.Err()); err != nil {
 				return c, read, 0, err
 			}
 			from := at
 			for _, line := range lines {
-				if e, err := audit.ParseEntry(line); err == nil && e.Seq > at && e.Seq <= end.Seq {
+				if e, err := auditlog.ParseEntry(line); err == nil && e.Seq > at && e.Seq <= end.Seq {
 					c.count(&e.Record)
 					at, read = e.Seq, read+1
 				}
@@ -168,15 +176,15 @@ func genuine(line []byte, keys []ed25519.PublicKey) bool {
 	return err == nil
 }
 
-// CountDocuments counts the records that are new, and stores the result.
-func (t *Tenant) CountDocuments(ctx context.Context) error {
+// Update counts the records that are new, and stores the result.
+func (t *Census) Update(ctx context.Context) error {
 	const savedEvery = 200_000
 	for {
 		c, read, unread, err := t.takeCensus(ctx, savedEvery)
 		if err != nil || read == 0 {
 			return err
 		}
-		if err = t.storedCensus().Update(ctx, c.mergeInto); err != nil || unread == 0 || read < savedEvery/2 {
+		if err = t.stored.Update(ctx, c.mergeInto); err != nil || unread == 0 || read < savedEvery/2 {
 			return err
 		}
 	}
@@ -199,7 +207,7 @@ func (c *census) mergeInto(stored *census) error {
 }
 
 // documents returns each version's count. It takes a moment however long the log is.
-func (t *Tenant) documents(ctx context.Context) func(envelope.VersionID) Documents {
+func (t *Census) documents(ctx context.Context) func(envelope.VersionID) Documents {
 	const budget, patience = 50_000, 5 * time.Second
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()

@@ -1,4 +1,4 @@
-package audit_test
+package evidence_test
 
 import (
 	"crypto/ed25519"
@@ -10,24 +10,26 @@ import (
 	"testing"
 	"time"
 
+	"kacls/internal/app/evidence"
 	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
+	"kacls/internal/state/auditlog"
 )
 
 // retire does to the log what `kacls keys rotate-audit` does, and returns the new keys.
-func (h *history) retire() audit.Keys {
-	both := audit.Keys{Current: []ed25519.PublicKey{publicOf(ourSeed), publicOf(otherSeed)}}
-	report, err := audit.Verify(h.Context(), h, both, nil)
+func (h *history) retire() auditlog.Keys {
+	both := auditlog.Keys{Current: []ed25519.PublicKey{publicOf(ourSeed), publicOf(otherSeed)}}
+	report, err := evidence.Verify(h.Context(), h, both, nil)
 	check(h, err)
-	pruned, err := audit.Restate(h.Context(), h, both)
+	pruned, err := evidence.Restate(h.Context(), h, both)
 	check(h, err)
 	h.service = h.writer(otherSeed)
 	check(h, write(h.service, audit.Record{Operation: protocol.KeysRotateAudit, Vouches: report.Heads, Pruned: pruned}))
-	return audit.Keys{Retired: both.Current[:1], Current: both.Current[1:]}
+	return auditlog.Keys{Retired: both.Current[:1], Current: both.Current[1:]}
 }
 
-func (h *history) faults(keys audit.Keys) string {
-	report, err := audit.Verify(h.Context(), h, keys, h.saved)
+func (h *history) faults(keys auditlog.Keys) string {
+	report, err := evidence.Verify(h.Context(), h, keys, h.saved)
 	check(h, err)
 	return fmt.Sprint(report.Faults)
 }
@@ -57,7 +59,7 @@ func TestRetiredKeySignsNothingNew(t *testing.T) {
 				h.Errorf("the faults are %s", faults)
 			}
 			// A second retirement must not vouch for it.
-			report, err := audit.Verify(h.Context(), h, keys, nil)
+			report, err := evidence.Verify(h.Context(), h, keys, nil)
 			check(h, err)
 			check(h, write(h.service, audit.Record{Operation: protocol.KeysRotateAudit, Vouches: report.Heads}))
 			if h.faults(keys) == "[]" {
@@ -72,7 +74,7 @@ func TestRetentionRemovesWhatARetiredKeySigned(t *testing.T) {
 		h.pass(3)
 		keys := h.retire()
 		prune := func() []string {
-			names, err := audit.Prune(h.Context(), h, keys, time.Now().Add(-day), func(pruned *audit.Pruned, _ []string) error {
+			names, err := evidence.Prune(h.Context(), h, keys, time.Now().Add(-day), func(pruned *audit.Pruned, _ []string) error {
 				return write(h.service, audit.Record{Operation: protocol.AuditPrune, Pruned: pruned})
 			})
 			check(h, err)
@@ -90,9 +92,9 @@ func TestRetentionRemovesWhatARetiredKeySigned(t *testing.T) {
 }
 
 func TestPublicKeysSayWhichAreRetired(t *testing.T) {
-	keys := audit.Keys{Retired: ourKeys.Current, Current: []ed25519.PublicKey{publicOf(otherSeed)}}
+	keys := auditlog.Keys{Retired: ourKeys.Current, Current: []ed25519.PublicKey{publicOf(otherSeed)}}
 	// An auditor may add the new lines to the file that has the old one.
-	got, err := audit.ParsePublicKeys(ourKeys.String() + keys.String())
+	got, err := auditlog.ParsePublicKeys(ourKeys.String() + keys.String())
 	if err != nil || got.String() != keys.String() {
 		t.Errorf("got %v, %v", got, err)
 	}
@@ -162,7 +164,7 @@ func TestRetiredKeyGetsNoRecentRecordPruned(t *testing.T) {
 		signature := ed25519.Sign(ed25519.NewKeyFromSeed(ourSeed.Reveal()), append([]byte("kacls audit record 1\x00"), digest[:]...))
 		h.remove(path)
 		h.put(filepath.Join(h.Dir, "19990101T000000.000Z-"+string(head.Chain)+"-000000000002.jsonl"), line[:len(line)-1]+`,"sig":"`+base64.StdEncoding.EncodeToString(signature)+"\"}\n")
-		names, err := audit.Prune(h.Context(), h, keys, time.Now().Add(-day), func(*audit.Pruned, []string) error { return nil })
+		names, err := evidence.Prune(h.Context(), h, keys, time.Now().Add(-day), func(*audit.Pruned, []string) error { return nil })
 		if err != nil || len(names) > 0 {
 			h.Errorf("removed %v, %v", names, err)
 		}

@@ -1,4 +1,4 @@
-package audit
+package auditlog
 
 import (
 	"crypto/ed25519"

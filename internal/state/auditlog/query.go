@@ -1,34 +1,17 @@
-package audit
+package auditlog
 
 import (
 	"bytes"
 	"cmp"
-	"context"
 	"slices"
 	"time"
 
 	"github.com/go-json-experiment/json/jsontext"
 
 	"kacls/internal/base/address"
+	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
 )
-
-// Archive is a stored log, and all that can be done with it but writing.
-type Archive interface {
-	Source
-	// Search visits the matching records, oldest first, in constant memory.
-	Search(ctx context.Context, q Query, visit func(e *Entry, line []byte) error) error
-	// Recent returns the newest matching records that come before a position, up
-	// to limit and newest first. The zero position is after all of them.
-	Recent(ctx context.Context, q Query, before Position, limit int) ([]Entry, error)
-	// Heads returns the last durable, signed line of every chain.
-	Heads(ctx context.Context) ([][]byte, error)
-	// After returns the stored lines of a chain that follow seq, up to limit.
-	After(ctx context.Context, chain ChainID, seq uint64, limit int) ([][]byte, error)
-	// Segments lists, oldest first, those that ended before a time.
-	Segments(ctx context.Context, before time.Time) ([]Segment, error)
-	Remove(ctx context.Context, segment Segment) error
-}
 
 // Position orders records for paging.
 type Position struct {
@@ -36,8 +19,8 @@ type Position struct {
 	RequestID string
 }
 
-// Position returns where r stands among others.
-func (r *Record) Position() Position { return Position{r.Time, r.RequestID} }
+// Position returns where e stands among others.
+func (e *Entry) Position() Position { return Position{e.Time, e.RequestID} }
 
 // Compare orders positions, the oldest first.
 func (p Position) Compare(other Position) int {
@@ -52,7 +35,7 @@ type Query struct {
 	Users      []address.Email
 	Refusals   []protocol.Code
 	Operations []protocol.Operation
-	Outcomes   []Outcome
+	Outcomes   []audit.Outcome
 	Details
 	// WouldRefuse selects the records that some rule in log mode objects to.
 	WouldRefuse bool
@@ -67,22 +50,22 @@ type Condition struct {
 	Member string
 	AnyOf  []string
 	// Of returns that member of a record.
-	Of func(*Record) string
+	Of func(*audit.Record) string
 }
 
 // Conditions returns every list of q, empty or not, the most selective first.
 func (q *Query) Conditions() []Condition {
 	return []Condition{
-		condition("request_id", q.RequestIDs, func(r *Record) string { return r.RequestID }),
-		condition("resource_name", q.Resources, func(r *Record) string { return r.ResourceName }),
-		condition("user", q.Users, func(r *Record) string { return string(r.User) }),
-		condition("refusal", q.Refusals, func(r *Record) string { return string(r.Refusal) }),
-		condition("operation", q.Operations, func(r *Record) string { return string(r.Operation) }),
-		condition("outcome", q.Outcomes, func(r *Record) string { return string(r.Outcome) }),
+		condition("request_id", q.RequestIDs, func(r *audit.Record) string { return r.RequestID }),
+		condition("resource_name", q.Resources, func(r *audit.Record) string { return r.ResourceName }),
+		condition("user", q.Users, func(r *audit.Record) string { return string(r.User) }),
+		condition("refusal", q.Refusals, func(r *audit.Record) string { return string(r.Refusal) }),
+		condition("operation", q.Operations, func(r *audit.Record) string { return string(r.Operation) }),
+		condition("outcome", q.Outcomes, func(r *audit.Record) string { return string(r.Outcome) }),
 	}
 }
 
-func condition[S ~string](member string, values []S, of func(*Record) string) Condition {
+func condition[S ~string](member string, values []S, of func(*audit.Record) string) Condition {
 	c := Condition{Member: member, Of: of}
 	for _, value := range values {
 		c.AnyOf = append(c.AnyOf, string(value))
@@ -91,7 +74,7 @@ func condition[S ~string](member string, values []S, of func(*Record) string) Co
 }
 
 // Matches reports whether q selects r. A member that r lacks matches no value.
-func (q *Query) Matches(r *Record) bool {
+func (q *Query) Matches(r *audit.Record) bool {
 	for _, c := range q.Conditions() {
 		if value := c.Of(r); c.AnyOf != nil && (value == "" || !slices.Contains(c.AnyOf, value)) {
 			return false
@@ -131,7 +114,7 @@ func quoted(prefix string, values []string) (group [][]byte) {
 	for _, value := range values {
 		// A value that cannot be quoted is in no record.
 		text, _ := jsontext.AppendQuote([]byte(prefix), value)
-		group = append(group, EscapeInvisible(text))
+		group = append(group, audit.EscapeInvisible(text))
 	}
 	return group
 }
@@ -148,13 +131,4 @@ func (s Sieve) Passes(line []byte) bool {
 	}
 	at, ok := TimeOf(line)
 	return !ok || s.query.Covers(at, at)
-}
-
-// TimeOf reads the time at the start of a line, without parsing the rest.
-func TimeOf(line []byte) (time.Time, bool) {
-	rest, found := bytes.CutPrefix(line, []byte(`{"time":"`))
-	text, _, _ := bytes.Cut(rest, []byte(`"`))
-	var at time.Time
-	err := at.UnmarshalText(text)
-	return at, found && err == nil
 }

@@ -1,4 +1,4 @@
-package audit
+package evidence
 
 import (
 	"bufio"
@@ -14,6 +14,8 @@ import (
 
 	"kacls/internal/base/address"
 	"kacls/internal/base/secret"
+	"kacls/internal/core/audit"
+	"kacls/internal/state/auditlog"
 )
 
 const (
@@ -30,8 +32,8 @@ type Selection struct {
 }
 
 // Query returns the search for these records.
-func (s Selection) Query() Query {
-	return Query{Users: s.Users, Resources: s.Resources, Since: s.Since, Until: s.Until}
+func (s Selection) Query() auditlog.Query {
+	return auditlog.Query{Users: s.Users, Resources: s.Resources, Since: s.Since, Until: s.Until}
 }
 
 // Statement is the last line of an extract. It says that the lines before it are all
@@ -44,8 +46,8 @@ type Statement struct {
 	Selection
 	Records uint64 `json:"records"`
 	// Hash covers those lines, each with its line feed.
-	Hash Hash     `json:"sha256"`
-	Log  Coverage `json:"log"`
+	Hash audit.Hash `json:"sha256"`
+	Log  Coverage   `json:"log"`
 }
 
 // Partial reports whether retention may have removed records of the period.
@@ -58,12 +60,12 @@ func (s *Statement) Sign(seed secret.Bytes) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	return signLine(ed25519.NewKeyFromSeed(seed.Reveal()), extractLabel, EscapeInvisible(line)), nil
+	return audit.SignLine(ed25519.NewKeyFromSeed(seed.Reveal()), extractLabel, audit.EscapeInvisible(line)), nil
 }
 
 // CheckExtract returns the statement of an extract that is whole, and that a current
 // key has signed.
-func CheckExtract(lines *bufio.Scanner, keys Keys) (s Statement, _ error) {
+func CheckExtract(lines *bufio.Scanner, keys auditlog.Keys) (s Statement, _ error) {
 	var (
 		last    []byte
 		records = sha256.New()
@@ -82,16 +84,16 @@ func CheckExtract(lines *bufio.Scanner, keys Keys) (s Statement, _ error) {
 	switch err := json.Unmarshal(last, &s); {
 	case s.Extract > extractFormat:
 		return Statement{}, fmt.Errorf("it has format %d and this release reads %d; run a newer release", s.Extract, extractFormat)
-	case err != nil, s.Extract != extractFormat, !Signed(last):
+	case err != nil, s.Extract != extractFormat, !audit.Signed(last):
 		return Statement{}, errors.New("its last line is not a signed statement: it was cut short, added to or reformatted, or is not the output of `kacls audit extract`")
 	}
-	switch signature := signatureFor(extractLabel, last); {
-	case signature.validUnder(keys.Retired):
+	switch signature := audit.SignatureFor(extractLabel, last); {
+	case signature.ValidUnder(keys.Retired):
 		// Its thief could put any date in a statement.
 		return Statement{}, errors.New("a key that has since been retired signed it, so it proves nothing; ask for a new extract")
-	case !signature.validUnder(keys.Current):
+	case !signature.ValidUnder(keys.Current):
 		return Statement{}, errors.New("the statement was altered, or is signed by another key: of another service, or newer than the public keys given")
-	case Hash(records.Sum(nil)) != s.Hash:
+	case audit.Hash(records.Sum(nil)) != s.Hash:
 		return Statement{}, errors.New("the records are not those that the statement names: one was edited, added, removed or moved")
 	}
 	return s, nil

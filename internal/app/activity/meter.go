@@ -1,4 +1,5 @@
-package tenant
+// Package activity counts, for people, how the service and its keys are used.
+package activity
 
 import (
 	"context"
@@ -12,8 +13,8 @@ import (
 	"kacls/internal/core/store"
 )
 
-// Kept is how far back [Traffic] goes.
-const Kept = 7 * 24 * time.Hour
+// TrafficPeriod is how far back [Traffic] goes.
+const TrafficPeriod = 7 * 24 * time.Hour
 
 // Usage is when each key version last wrapped or unwrapped.
 type Usage struct {
@@ -117,7 +118,7 @@ func (t *Traffic) merge(other Traffic) {
 	for hour, counts := range other.Hours {
 		t.at(hour).Add(counts)
 	}
-	maps.DeleteFunc(t.Hours, func(hour time.Time, _ *Counts) bool { return time.Since(hour) > Kept })
+	maps.DeleteFunc(t.Hours, func(hour time.Time, _ *Counts) bool { return time.Since(hour) > TrafficPeriod })
 }
 
 // Meter gathers one process's share of some running totals, so that nobody has to
