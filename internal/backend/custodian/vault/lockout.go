@@ -8,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	"kacls/internal/base/lock"
 	"kacls/internal/base/secret"
 	"kacls/internal/core/custody"
 )
@@ -24,7 +25,7 @@ type roleID struct{ address, namespace, mount, role string }
 
 // role remembers the secret IDs that Vault has refused for one AppRole.
 type role struct {
-	turn    turn
+	mu      lock.Mutex
 	refused []refusedSecret
 }
 
@@ -36,12 +37,12 @@ type refusedSecret struct {
 
 // guard calls login, unless Vault has lately refused this secret ID.
 func (id roleID) guard(ctx context.Context, secretID secret.Bytes, login func() (answer, error)) (answer, error) {
-	known, _ := roles.LoadOrStore(id, &role{turn: make(turn, 1)})
+	known, _ := roles.LoadOrStore(id, new(role))
 	r := known.(*role)
-	if err := r.turn.take(ctx); err != nil {
+	if err := r.mu.Lock(ctx); err != nil {
 		return answer{}, err
 	}
-	defer r.turn.release()
+	defer r.mu.Unlock()
 	r.refused = slices.DeleteFunc(r.refused, func(s refusedSecret) bool { return time.Now().After(s.until) })
 	if i := slices.IndexFunc(r.refused, func(s refusedSecret) bool { return s.secretID.Equal(secretID) }); i >= 0 {
 		return answer{}, r.refused[i].cause
@@ -58,17 +59,3 @@ func (id roleID) guard(ctx context.Context, secretID secret.Bytes, login func() 
 	}
 	return reply, err
 }
-
-// turn is a lock that a caller can stop waiting for.
-type turn chan struct{}
-
-func (t turn) take(ctx context.Context) error {
-	select {
-	case t <- struct{}{}:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-func (t turn) release() { <-t }

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"kacls/internal/base/lock"
 	"kacls/internal/base/secret"
 )
 
@@ -22,14 +23,14 @@ type account struct {
 	client *client
 	// current is a new pointer after each sign-in, even for the same token.
 	current atomic.Pointer[secret.Bytes]
-	turn    turn
+	mu      lock.Mutex
 	// failures are the sign-ins that did not help. Counting them keeps a policy that
 	// denies the key from costing a token a request.
 	failures *rate.Limiter
 
 	life context.Context
 	end  context.CancelFunc
-	// These need turn to be held.
+	// These need mu to be held.
 	signInError  error
 	stopRenewing context.CancelFunc
 }
@@ -40,7 +41,7 @@ func newAccount(ctx context.Context, c Config) (*account, error) {
 		return nil, err
 	}
 	a := &account{
-		config: c, client: client, turn: make(turn, 1),
+		config: c, client: client,
 		failures: rate.NewLimiter(rate.Every(2*time.Second), 3), stopRenewing: func() {},
 	}
 	a.life, a.end = context.WithCancel(context.Background())
@@ -65,19 +66,20 @@ func (a *account) write(ctx context.Context, path string, body fields) (reply an
 	if try(a.current.Load()) {
 		return reply, err
 	}
-	if err := a.turn.take(ctx); err != nil {
+	if err := a.mu.Lock(ctx); err != nil {
 		return answer{}, err
 	}
 	if a.current.Load() != tried {
 		// Another caller has signed in, and all who waited try its token side by side.
-		if a.turn.release(); try(a.current.Load()) {
+		a.mu.Unlock()
+		if try(a.current.Load()) {
 			return reply, err
 		}
-		if err := a.turn.take(ctx); err != nil {
+		if err := a.mu.Lock(ctx); err != nil {
 			return answer{}, err
 		}
 	}
-	defer a.turn.release()
+	defer a.mu.Unlock()
 	if try(a.current.Load()) {
 		return reply, err
 	}
