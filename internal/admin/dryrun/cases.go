@@ -12,6 +12,7 @@ import (
 
 	"kacls/internal/admin/search"
 	"kacls/internal/app/config"
+	"kacls/internal/app/rulecheck"
 	"kacls/internal/base/address"
 	"kacls/internal/base/textfile"
 	"kacls/internal/base/weburl"
@@ -116,7 +117,7 @@ func (r caseReader) labels(at yamlfile.Path, names []string, c *Case) {
 	case !r.Has(at):
 	case slices.Contains(perimeter.LabellingOperations(), c.Input.Operation):
 		c.WantLabels = append([]string{}, names...)
-	case names != nil && !slices.Contains(perimeter.LabelledOperations(), c.Input.Operation):
+	case names != nil && !slices.Contains(rulecheck.LabelledOperations(), c.Input.Operation):
 		r.Problemf(at, "%s unwraps no DEK, so it sees no labels; remove the key", c.Input.Operation)
 	default:
 		c.Input.Labels = names

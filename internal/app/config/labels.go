@@ -3,6 +3,7 @@ package config
 import (
 	"slices"
 
+	"kacls/internal/app/rulecheck"
 	"kacls/internal/base/yamlfile"
 	"kacls/internal/core/envelope"
 	"kacls/internal/core/perimeter"
@@ -37,7 +38,7 @@ func (c *checker) labels(entries []labelEntry) {
 // deadConditions reports the conditions that load, and cannot do what they say.
 // It needs the rest of the configuration, without mistakes.
 func (c *checker) deadConditions() {
-	var world perimeter.World
+	var world rulecheck.World
 	for _, a := range c.out.Tokens.Authorizers {
 		world.Apps = append(world.Apps, a.App)
 	}
@@ -55,11 +56,11 @@ func (c *checker) deadConditions() {
 			return
 		}
 		world.Operations = operations
-		dead := e.DeadConstants(world)
+		dead := world.DeadConstants(e)
 		for _, why := range dead {
 			c.Faultf(at, "%s", why)
 		}
-		if isWhen && dead == nil && !e.CanHold(world) {
+		if isWhen && dead == nil && !world.CanHold(e) {
 			c.Faultf(at, "this is false for every call of %v, so it never applies; correct it, or the operations that it is for", operations)
 		}
 	}

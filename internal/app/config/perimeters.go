@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 
+	"kacls/internal/app/rulecheck"
 	"kacls/internal/base/yamlfile"
 	"kacls/internal/core/perimeter"
 	"kacls/internal/core/protocol"
@@ -45,7 +46,7 @@ func (c *checker) perimeters(entries []ruleEntry) {
 }
 
 func (c *checker) expression(at yamlfile.Path, source string) *perimeter.Expression {
-	expression, err := perimeter.Compile(source)
+	expression, err := rulecheck.Compile(source)
 	if err != nil {
 		c.Problemf(at, "%v", err)
 	}

@@ -20,7 +20,7 @@ func claimHasFunction() cel.EnvOption {
 	binding := cel.FunctionBinding(func(args ...ref.Val) ref.Val {
 		token, ok := args[0].(traits.Mapper)
 		if !ok || args[1].Type() != types.StringType {
-			return types.NewErr("%s: the first two arguments must be a token and a claim's name", claimHas)
+			return types.NewErr("%s: the first two arguments must be a token and a claim's name", ClaimHas)
 		}
 		claim, present := token.Find(args[1])
 		switch {
@@ -40,22 +40,22 @@ func claimHasFunction() cel.EnvOption {
 				held = append(held, types.String(strconv.FormatFloat(float64(item), 'f', -1, 64)))
 			default:
 				// Not false, which a negated test would let through.
-				return types.NewErr("%s: the claim holds a %s, which cannot be compared with text", claimHas, item.Type().TypeName())
+				return types.NewErr("%s: the claim holds a %s, which cannot be compared with text", ClaimHas, item.Type().TypeName())
 			}
 		}
 		found := false
 		for _, wanted := range oneOrMany(args[2]) {
 			if wanted.Type() != types.StringType {
-				return types.NewErr("%s: a %s is not a string", claimHas, wanted.Type().TypeName())
+				return types.NewErr("%s: a %s is not a string", ClaimHas, wanted.Type().TypeName())
 			}
 			found = found || slices.Contains(held, wanted)
 		}
 		return types.Bool(found)
 	})
 	// CEL's own check of the arguments samples a claim, which may be a withheld one.
-	return cel.Function(claimHas, decls.DisableTypeGuards(true),
-		cel.Overload(claimHas+"_string", []*cel.Type{claims, cel.StringType, cel.StringType}, cel.BoolType, binding),
-		cel.Overload(claimHas+"_list", []*cel.Type{claims, cel.StringType, cel.ListType(cel.StringType)}, cel.BoolType, binding),
+	return cel.Function(ClaimHas, decls.DisableTypeGuards(true),
+		cel.Overload(ClaimHas+"_string", []*cel.Type{claims, cel.StringType, cel.StringType}, cel.BoolType, binding),
+		cel.Overload(ClaimHas+"_list", []*cel.Type{claims, cel.StringType, cel.ListType(cel.StringType)}, cel.BoolType, binding),
 	)
 }
 

@@ -34,6 +34,9 @@ func (e *Expression) String() string {
 	return e.source
 }
 
+// Tree returns the checked syntax, which must not be changed.
+func (e *Expression) Tree() *ast.AST { return e.tree }
+
 // plainVariables are all but the two tokens.
 var plainVariables = []string{"operation", "user", "guest", "app", "identity_provider", "resource_name", "perimeter_id", "labels", "peer", "client_ip", "now"}
 
@@ -58,16 +61,16 @@ var environment = sync.OnceValues(func() (*cel.Env, error) {
 		ext.Sets(),
 		// JSON has one kind of number, so authn.level >= 2 must compare.
 		cel.CrossTypeNumericComparisons(true),
-		cel.ASTValidators(
-			cel.ValidateDurationLiterals(), cel.ValidateTimestampLiterals(), cel.ValidateRegexLiterals(),
-			literals{},
-		),
 	)...)
 })
 
-// Compile parses and type-checks a condition.
-func Compile(source string) (*Expression, error) {
+// Compile parses and type-checks a condition. Validators can only refuse it.
+func Compile(source string, validators ...cel.ASTValidator) (*Expression, error) {
 	env, err := environment()
+	if err != nil {
+		return nil, err
+	}
+	env, err = env.Extend(cel.ASTValidators(validators...))
 	if err != nil {
 		return nil, err
 	}

@@ -12,27 +12,28 @@ import (
 	"kacls/internal/base/address"
 )
 
+// The functions that rules have beside CEL's own.
 const (
-	inNetwork   = "in_network"
-	inDomain    = "in_domain"
-	emailDomain = "email_domain"
-	claimHas    = "claim_has"
+	InNetwork   = "in_network"
+	InDomain    = "in_domain"
+	EmailDomain = "email_domain"
+	ClaimHas    = "claim_has"
 )
 
 func helpers() []cel.EnvOption {
 	return []cel.EnvOption{
-		membership(inNetwork, netip.ParseAddr, ParseNetwork, func(ip netip.Addr, network netip.Prefix) bool {
+		membership(InNetwork, netip.ParseAddr, ParseNetwork, func(ip netip.Addr, network netip.Prefix) bool {
 			return network.Contains(ip.Unmap())
 		}),
-		membership(inDomain, address.ParseEmail, address.ParseDomain, func(email address.Email, domain address.Domain) bool {
+		membership(InDomain, address.ParseEmail, address.ParseDomain, func(email address.Email, domain address.Domain) bool {
 			return email.Domain() == domain
 		}),
 		claimHasFunction(),
-		cel.Function(emailDomain, cel.Overload(emailDomain+"_string", []*cel.Type{cel.StringType}, cel.StringType,
+		cel.Function(EmailDomain, cel.Overload(EmailDomain+"_string", []*cel.Type{cel.StringType}, cel.StringType,
 			cel.UnaryBinding(func(arg ref.Val) ref.Val {
 				email, err := parseValue(arg, address.ParseEmail)
 				if err != nil {
-					return types.NewErr("%s: %v", emailDomain, err)
+					return types.NewErr("%s: %v", EmailDomain, err)
 				}
 				return types.String(email.Domain())
 			}))),

@@ -22,11 +22,6 @@ func LabellingOperations() []protocol.Operation {
 	return []protocol.Operation{protocol.Wrap, protocol.PrivilegedWrap}
 }
 
-// LabelledOperations are those that have a data key, and so may see labels.
-func LabelledOperations() []protocol.Operation {
-	return append(LabellingOperations(), protocol.Unwrap, protocol.PrivilegedUnwrap, protocol.Digest, protocol.Rewrap)
-}
-
 // Rule is what refuses a wrap for which the label cannot be evaluated.
 func (l Label) Rule() Rule { return Rule{Name: "labels." + l.Name, When: l.When} }
 

@@ -26,12 +26,22 @@ func (r Rule) HoldsGiven(in *Input, known Known) (bool, error) {
 }
 
 func (e *Expression) evalGiven(in *Input, known Known) (bool, error) {
-	authn, authz := e.reads.Authn.beyond(known.Authn, "authn"), e.reads.Authz.beyond(known.Authz, "authz")
-	result, err := e.eval(partial{(*activation)(in), map[string]bool{"authn": authn != nil, "authz": authz != nil}})
-	if unknown := slices.Concat(authn, authz); err != nil && len(unknown) > 0 {
+	authn := e.reads.Authn.beyond(known.Authn, "authn")
+	authz := e.reads.Authz.beyond(known.Authz, "authz")
+	result, err := e.EvalPartial(in, func(variable string) bool {
+		return (variable == "authn" && authn != nil) || (variable == "authz" && authz != nil)
+	})
+	unknown := slices.Concat(authn, authz)
+	if err != nil && len(unknown) > 0 {
 		return false, &UnknownError{Claims: unknown}
 	}
 	return result, err
+}
+
+// EvalPartial evaluates the expression, and fails if the result depends on a
+// variable that is unknown.
+func (e *Expression) EvalPartial(in *Input, isUnknown func(variable string) bool) (bool, error) {
+	return e.eval(partial{(*activation)(in), isUnknown})
 }
 
 // beyond lists the claims of s that known lacks.
@@ -56,12 +66,13 @@ func (s ClaimSet) beyond(known ClaimSet, variable string) []string {
 // any value, as in `true || x`. So a result that still comes out is the real one.
 type partial struct {
 	*activation
-	unknown map[string]bool
+	isUnknown func(variable string) bool
 }
 
 func (p partial) ResolveName(name string) (any, bool) {
-	if p.unknown[name] {
+	value, isVariable := p.activation.ResolveName(name)
+	if isVariable && p.isUnknown(name) {
 		return types.NewErr("%s is not known", name), true
 	}
-	return p.activation.ResolveName(name)
+	return value, isVariable
 }

@@ -117,7 +117,7 @@ func claimNamed(claims ast.NavigableExpr) (string, bool) {
 	switch call := parent.AsCall(); call.FunctionName() {
 	case operators.Index, operators.OptIndex, operators.OptSelect:
 		key = call.Args()[1]
-	case claimHas:
+	case ClaimHas:
 		if call.Args()[0].ID() != claims.ID() {
 			return "", false
 		}

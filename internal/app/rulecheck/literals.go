@@ -1,4 +1,4 @@
-package perimeter
+package rulecheck
 
 import (
 	"fmt"
@@ -13,11 +13,12 @@ import (
 	"cel.dev/cel-go/common/types"
 
 	"kacls/internal/base/address"
+	"kacls/internal/core/perimeter"
 	"kacls/internal/core/protocol"
 )
 
-// literals finds, at start, the constants that would make a rule fail or be
-// silently wrong on every request.
+// literals checks the constants that are compared with an address or a method, or
+// that name a network, a domain or a time zone.
 type literals struct{}
 
 func (literals) Name() string { return "kacls.literals" }
@@ -29,23 +30,27 @@ func (literals) Validate(_ *cel.Env, _ cel.ValidatorConfig, tree *ast.AST, issue
 			items = e.AsList().Elements()
 		}
 		for _, item := range items {
-			if text, ok := item.AsLiteral().(types.String); ok {
-				if err := valid(string(text)); err != nil {
-					issues.ReportErrorAtID(item.ID(), "%s", err.Error())
-				}
+			text, ok := item.AsLiteral().(types.String)
+			if !ok {
+				continue
+			}
+			if err := valid(string(text)); err != nil {
+				issues.ReportErrorAtID(item.ID(), "%s", err.Error())
 			}
 		}
 	}
 	for _, e := range ast.MatchDescendants(ast.NavigateAST(tree), ast.KindMatcher(ast.CallKind)) {
 		call := e.AsCall()
-		switch args := call.Args(); call.FunctionName() {
-		case inNetwork:
+		args := call.Args()
+		switch call.FunctionName() {
+		case perimeter.InNetwork:
 			check(args[1], validNetwork)
-		case inDomain:
+		case perimeter.InDomain:
 			check(args[1], validDomain)
 		case operators.Equals, operators.NotEquals, operators.In:
 			for i, side := range args {
-				if other := args[1-i]; isFolded(side) {
+				other := args[1-i]
+				if isFolded(side) {
 					check(other, validFolded)
 				} else if side.AsIdent() == "operation" {
 					check(other, validMethod)
@@ -66,7 +71,8 @@ func (literals) Validate(_ *cel.Env, _ cel.ValidatorConfig, tree *ast.AST, issue
 
 // isFolded reports whether e is always in lower case.
 func isFolded(e ast.Expr) bool {
-	return e.AsIdent() == "user" || e.Kind() == ast.CallKind && e.AsCall().FunctionName() == emailDomain
+	subject := subjectOf(e)
+	return subject == "user" || subject == perimeter.EmailDomain
 }
 
 // validFolded catches a block list that would never match anyone.
@@ -86,7 +92,7 @@ func validMethod(text string) error {
 }
 
 func validNetwork(text string) error {
-	_, err := ParseNetwork(text)
+	_, err := perimeter.ParseNetwork(text)
 	return err
 }
 
