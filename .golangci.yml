@@ -62,6 +62,7 @@ linters:
             - kacls/internal/core
             - kacls/internal/state/auditlog
             - kacls/internal/base/address
+            - kacls/internal/base/httpclient
             - kacls/internal/base/lock
             - kacls/internal/base/secret$
             - kacls/internal/base/textfile

@@ -9,11 +9,9 @@ import (
 	"io"
 	"log/slog"
 	"net"
-	"net/http"
 	"os"
 	"path/filepath"
 	"strconv"
-	"time"
 
 	"github.com/go-jose/go-jose/v4"
 
@@ -113,7 +111,7 @@ func Run(ctx context.Context, out io.Writer, logger *slog.Logger, once bool) (er
 		"Stand-ins for Google and for an identity provider (IdP) sign real tokens on this machine.\n", url, folder)
 	t := &tour{
 		ctx: ctx, out: out, issuers: issuers, deployment: d,
-		client: sandbox.Client{URL: url, HTTP: &http.Client{Timeout: 30 * time.Second}},
+		client: sandbox.Client{URL: url, HTTP: newClient(nil)},
 	}
 	if err := t.run(); err != nil {
 		return fmt.Errorf("the tour went wrong: %w", err)

@@ -7,6 +7,7 @@ import (
 
 	"kacls/internal/app/tenant"
 	"kacls/internal/base/drivefile"
+	"kacls/internal/base/httpclient"
 	"kacls/internal/core/protocol"
 	"kacls/internal/core/takeout"
 	"kacls/internal/core/token"
@@ -25,12 +26,21 @@ type proxy struct{ client string }
 func (p proxy) RoundTrip(r *http.Request) (*http.Response, error) {
 	r = r.Clone(r.Context())
 	r.Header.Set("X-Forwarded-For", p.client)
-	return http.DefaultTransport.RoundTrip(r)
+	return httpclient.Shared().RoundTrip(r)
 }
 
 // from returns the tour as a client at another address.
 func (t *tour) from(client string) *tour {
-	return &tour{ctx: t.ctx, issuers: t.issuers, client: sandbox.Client{URL: t.client.URL, HTTP: &http.Client{Timeout: t.client.HTTP.Timeout, Transport: proxy{client}}}}
+	proxied := sandbox.Client{URL: t.client.URL, HTTP: newClient(proxy{client})}
+	return &tour{ctx: t.ctx, issuers: t.issuers, client: proxied}
+}
+
+func newClient(transport http.RoundTripper) *http.Client {
+	return httpclient.New(httpclient.Options{
+		Transport: transport,
+		Timeout:   30 * time.Second,
+		Redirects: httpclient.FollowAny,
+	})
 }
 
 func report(n int) string { return fmt.Sprintf("//googleapis.com/drive/files/report-%02d", n+1) }

@@ -16,6 +16,7 @@ import (
 
 	"kacls/internal/app/config"
 	"kacls/internal/base/address"
+	"kacls/internal/base/httpclient"
 	"kacls/internal/base/secretfile"
 	"kacls/internal/base/textfile"
 	"kacls/internal/core/audit"
@@ -182,11 +183,12 @@ func (c *Console) exchange(ctx context.Context, cfg *config.Config, a attempt, c
 	} else if client.ClientSecret, err = readSecret(path); err != nil {
 		return "", fmt.Errorf("console.client_secret_file: %w", err)
 	}
-	// A redirect could carry the code and the secret elsewhere.
-	direct := &http.Client{CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
-	if direct.Transport, err = adminsProvider(cfg).Keys.Transport(nil); err != nil {
+	transport, err := adminsProvider(cfg).Keys.Transport(nil)
+	if err != nil {
 		return "", err
 	}
+	// It follows no redirect, which could carry the code and the secret elsewhere.
+	direct := httpclient.New(httpclient.Options{Transport: transport})
 	tokens, err := client.Exchange(context.WithValue(ctx, oauth2.HTTPClient, direct), code, oauth2.VerifierOption(a.Verifier))
 	// The library's messages quote the reply, which may hold tokens.
 	if answer, ok := errors.AsType[*oauth2.RetrieveError](err); ok {

@@ -10,8 +10,8 @@ import (
 	"net/http"
 	"time"
 
+	"kacls/internal/base/httpclient"
 	"kacls/internal/base/weburl"
-	"kacls/internal/core/token"
 )
 
 // googleOrigin is the page that calls a key service.
@@ -27,7 +27,7 @@ type reach struct {
 }
 
 func newReach(service weburl.Base) reach {
-	return reach{http.DefaultTransport.(*http.Transport).Clone(), weburl.IsLoopback(service.Host())}
+	return reach{httpclient.NewTransport(httpclient.Connections{}), weburl.IsLoopback(service.Host())}
 }
 
 func (r reach) RoundTrip(request *http.Request) (*http.Response, error) {
@@ -39,7 +39,7 @@ func (r reach) RoundTrip(request *http.Request) (*http.Response, error) {
 
 // Trusting implements [token.Truster].
 func (r reach) Trusting(roots *x509.CertPool) http.RoundTripper {
-	r.transport = token.Trusting(r.transport, roots)
+	r.transport = httpclient.Trusting(roots)
 	return r
 }
 

@@ -15,6 +15,7 @@ import (
 
 	"golang.org/x/crypto/acme"
 
+	"kacls/internal/base/httpclient"
 	"kacls/internal/core/store"
 )
 
@@ -61,13 +62,16 @@ func OpenACME(ctx context.Context, settings ACMESettings, documents store.Docume
 	if err != nil {
 		return nil, fmt.Errorf("tls.acme.ca_file: %w", err)
 	}
-	transport := &http.Transport{
-		Proxy: http.ProxyFromEnvironment, IdleConnTimeout: time.Minute,
-		TLSClientConfig: &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12},
-	}
+	transport := httpclient.NewTransport(httpclient.Connections{
+		TLS:              &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12},
+		HTTP1Only:        true,
+		NoConnectTimeout: true,
+		IdleTimeout:      time.Minute,
+	})
+	client := httpclient.New(httpclient.Options{Transport: transport, Redirects: httpclient.FollowAny})
 	a := &ACME{
 		settings: settings, state: store.Typed[acmeState]{Documents: documents, Name: acmeDocument},
-		client: &http.Client{Transport: transport}, now: now, started: now(),
+		client: client, now: now, started: now(),
 	}
 	_, err = a.load(ctx)
 	return a, err

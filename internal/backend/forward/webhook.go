@@ -16,6 +16,7 @@ import (
 
 	"github.com/go-json-experiment/json"
 
+	"kacls/internal/base/httpclient"
 	"kacls/internal/base/secret"
 	"kacls/internal/base/secretfile"
 	"kacls/internal/base/weburl"
@@ -34,12 +35,11 @@ type Webhook struct {
 // postDeadline leaves most of a lease for the rest of a step.
 const postDeadline = lease / 3
 
-// A redirect would take the message to a place that nobody configured.
-var webhookClient = &http.Client{
-	Timeout:       postDeadline,
-	CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
-	Transport:     &http.Transport{Proxy: http.ProxyFromEnvironment, DisableKeepAlives: true},
-}
+// webhookClient follows no redirect, which would take the message to a place that nobody configured.
+var webhookClient = httpclient.New(httpclient.Options{
+	Transport: httpclient.NewTransport(httpclient.Connections{NoConnectTimeout: true, NoKeepAlive: true}),
+	Timeout:   postDeadline,
+})
 
 func (w Webhook) secrets() (target *url.URL, key secret.Bytes, err error) {
 	raw := w.URL

@@ -15,6 +15,7 @@ import (
 
 	"github.com/go-json-experiment/json"
 
+	"kacls/internal/base/httpclient"
 	"kacls/internal/base/weburl"
 	"kacls/internal/core/limit"
 	"kacls/internal/core/protocol"
@@ -28,18 +29,19 @@ const (
 
 // Client implements [service.Peers].
 type Client struct {
-	http http.Client
+	http *http.Client
 	room limit.Room
 }
 
 // NewClient returns a client that follows no redirect: one could send our
 // token, and take the key from, a service that is not on the list.
 func NewClient() *Client {
-	return &Client{http: http.Client{
-		Transport:     &http.Transport{Proxy: http.ProxyFromEnvironment, ForceAttemptHTTP2: true, MaxIdleConnsPerHost: 64, IdleConnTimeout: time.Minute},
-		Timeout:       timeout,
-		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
-	}}
+	transport := httpclient.NewTransport(httpclient.Connections{
+		NoConnectTimeout: true,
+		IdlePerHost:      64,
+		IdleTimeout:      time.Minute,
+	})
+	return &Client{http: httpclient.New(httpclient.Options{Transport: transport, Timeout: timeout})}
 }
 
 // PrivilegedUnwrap implements [service.Peers].

@@ -11,6 +11,7 @@ import (
 
 	"github.com/go-json-experiment/json"
 
+	"kacls/internal/base/httpclient"
 	"kacls/internal/base/textfile"
 	"kacls/internal/base/weburl"
 	"kacls/internal/core/protocol"
@@ -101,18 +102,20 @@ func CheckReferral(from, to string) error {
 	return nil
 }
 
+func checkRedirect(next *http.Request, via []*http.Request) error {
+	if len(via) > maxRedirects {
+		return errors.New("too many redirects")
+	}
+	return CheckReferral(via[len(via)-1].URL.String(), next.URL.String())
+}
+
 // Fetch gets a small public document. A nil transport means the default.
 func Fetch(ctx context.Context, transport http.RoundTripper, url string) ([]byte, error) {
 	// An issuer's name may begin with http://, and is then no place to fetch from.
 	if _, err := weburl.Parse(url); err != nil {
 		return nil, fmt.Errorf("%s: %w", url, err)
 	}
-	client := http.Client{Transport: transport, CheckRedirect: func(next *http.Request, via []*http.Request) error {
-		if len(via) > maxRedirects {
-			return errors.New("too many redirects")
-		}
-		return CheckReferral(via[len(via)-1].URL.String(), next.URL.String())
-	}}
+	client := httpclient.New(httpclient.Options{Transport: transport, Redirects: checkRedirect})
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, url, nil)
 	if err != nil {
 		return nil, err

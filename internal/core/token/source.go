@@ -2,12 +2,12 @@ package token
 
 import (
 	"context"
-	"crypto/tls"
 	"crypto/x509"
 	"errors"
 	"fmt"
 	"net/http"
 
+	"kacls/internal/base/httpclient"
 	"kacls/internal/base/textfile"
 )
 
@@ -30,14 +30,6 @@ type Truster interface {
 	Trusting(roots *x509.CertPool) http.RoundTripper
 }
 
-// Trusting returns a transport like base that trusts roots alone. It keeps no
-// connection open, so nobody has to close it.
-func Trusting(base *http.Transport, roots *x509.CertPool) *http.Transport {
-	t := base.Clone()
-	t.TLSClientConfig, t.DisableKeepAlives = &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12}, true
-	return t
-}
-
 // Transport returns base as it must be for the issuer's servers. Nil means the default.
 func (s Source) Transport(base http.RoundTripper) (http.RoundTripper, error) {
 	if s.Roots == "" {
@@ -49,7 +41,7 @@ func (s Source) Transport(base http.RoundTripper) (http.RoundTripper, error) {
 	}
 	switch base := base.(type) {
 	case nil:
-		return Trusting(http.DefaultTransport.(*http.Transport), roots), nil
+		return httpclient.Trusting(roots), nil
 	case Truster:
 		return base.Trusting(roots), nil
 	}

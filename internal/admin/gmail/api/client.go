@@ -18,6 +18,7 @@ import (
 	"golang.org/x/oauth2/jwt"
 
 	"kacls/internal/base/address"
+	"kacls/internal/base/httpclient"
 	"kacls/internal/base/secret"
 	"kacls/internal/base/textfile"
 	"kacls/internal/base/weburl"
@@ -74,7 +75,7 @@ func New(credentialsPath, endpoint string) (*Client, error) {
 	der, err := key.PKCS8()
 	return &Client{
 		Wait: Sleep, endpoint: base,
-		http: &http.Client{Timeout: time.Minute, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }},
+		http: httpclient.New(httpclient.Options{Timeout: time.Minute}),
 		account: func(subject address.Email) *jwt.Config {
 			return &jwt.Config{
 				Email: file.Email, PrivateKeyID: file.KeyID, TokenURL: file.TokenURL, Scopes: []string{Scope}, Subject: string(subject),

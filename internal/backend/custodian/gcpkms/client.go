@@ -21,6 +21,7 @@ import (
 
 	"kacls/internal/backend/certificate"
 	"kacls/internal/backend/custodian/rest"
+	"kacls/internal/base/httpclient"
 	"kacls/internal/base/textfile"
 )
 
@@ -50,7 +51,12 @@ func newClient(endpoint string) (*client, error) {
 	}
 	if settings != nil {
 		// A token may be bound to the certificate that fetched it.
-		options.Client, options.TokenURL = &http.Client{Transport: c.transport, Timeout: 30 * time.Second}, credentials.GoogleMTLSTokenURL
+		options.TokenURL = credentials.GoogleMTLSTokenURL
+		options.Client = httpclient.New(httpclient.Options{
+			Transport: c.transport,
+			Timeout:   30 * time.Second,
+			Redirects: httpclient.FollowAny,
+		})
 	}
 	c.credentials, err = credentials.DetectDefault(options)
 	return c, err

@@ -14,6 +14,7 @@ import (
 
 	"github.com/go-json-experiment/json"
 
+	"kacls/internal/base/httpclient"
 	"kacls/internal/core/limit"
 )
 
@@ -24,11 +25,12 @@ const maxReply = 1 << 20
 
 // NewTransport honours HTTPS_PROXY and NO_PROXY.
 func NewTransport(settings *tls.Config) *http.Transport {
-	transport := http.DefaultTransport.(*http.Transport).Clone()
-	transport.TLSClientConfig, transport.MaxIdleConnsPerHost = settings, limit.RemoteCalls
-	// All calls share one HTTP/2 connection, so a dead one must be noticed.
-	transport.HTTP2 = &http.HTTP2Config{SendPingTimeout: 30 * time.Second}
-	return transport
+	return httpclient.NewTransport(httpclient.Connections{
+		TLS:         settings,
+		IdlePerHost: limit.RemoteCalls,
+		// All calls share one HTTP/2 connection, so a dead one must be noticed.
+		PingAfter: 30 * time.Second,
+	})
 }
 
 // Reply is an answer of any status. Its body may be a proxy's page that quotes
@@ -51,7 +53,7 @@ func Send(ctx context.Context, transport http.RoundTripper, method, target strin
 	}
 	request.Header = header.Clone()
 	request.Header.Set("Content-Type", "application/json")
-	client := http.Client{Transport: transport, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
+	client := httpclient.New(httpclient.Options{Transport: transport})
 	response, err := client.Do(request)
 	if err != nil {
 		return Reply{}, err
