@@ -19,10 +19,13 @@ import (
 const MaxSize = 32 << 10
 
 // reading is what follows from a token's text alone. Once kept, it does not change.
+// It outlives the request, so it must hold neither that text nor the signature.
 type reading struct {
 	field  *field
-	digest [sha256.Size]byte
+	digest digest
 	claims Claims
+	// nestsToken means that a claim may be a token itself, so the reading is never kept.
+	nestsToken bool
 
 	issuer                     string
 	audiences                  []string
@@ -61,7 +64,8 @@ func (v *Verifier) parse(f *field, raw string) (*unverified, error) {
 	}
 	// A token from a file ends in a line break, which base64 gives no meaning.
 	raw = strings.ReplaceAll(strings.ReplaceAll(raw, "\n", ""), "\r", "")
-	if kept := v.seen[f].readingOf(raw); kept != nil {
+	sum := sha256.Sum256([]byte(raw))
+	if kept := v.seen[f].readingOf(sum); kept != nil {
 		return &unverified{raw: raw, reading: kept}, nil
 	}
 	_, rest, _ := strings.Cut(raw, ".")
@@ -82,7 +86,16 @@ func (v *Verifier) parse(f *field, raw string) (*unverified, error) {
 	if !r.has("exp") {
 		r.fail("is missing the claim exp")
 	}
-	read := &reading{field: f, digest: sha256.Sum256([]byte(raw)), claims: claims, audiences: r.audiences(), expires: r.time("exp"), issued: r.time("iat"), notBefore: r.time("nbf")}
+	read := &reading{
+		field:      f,
+		digest:     sum,
+		claims:     claims,
+		nestsToken: nestsToken(payload),
+		audiences:  r.audiences(),
+		expires:    r.time("exp"),
+		issued:     r.time("iat"),
+		notBefore:  r.time("nbf"),
+	}
 	read.issuer, _ = claims["iss"].(string)
 	read.flaw = r.err
 	return &unverified{raw: raw, reading: read}, nil

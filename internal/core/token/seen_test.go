@@ -1,8 +1,12 @@
 package token_test
 
 import (
+	"bytes"
 	"context"
+	"encoding/base64"
 	"log/slog"
+	"reflect"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -115,4 +119,81 @@ func TestSeenTokenFollowsItsKey(t *testing.T) {
 			requests.Wait()
 		}
 	})
+}
+
+func TestSeenKeepsNoToken(t *testing.T) {
+	t.Parallel()
+	const inner = "bearer-of-another-service"
+	for name, c := range map[string]struct {
+		claim string
+		value any
+		// kept is whether the other claims are remembered, which shows that the search can find them.
+		kept bool
+	}{
+		"an ordinary token":      {"name", "Alice", true},
+		"one with a JWT inside":  {"upstream", []string{"eyJ" + inner}, false},
+		"one with another token": {"upstream", map[string]string{"access_token": inner}, false},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			testkit.OnSimulatedClock(t, func(t *testing.T) {
+				i := newSlowIssuer()
+				issuer := &sandbox.Issuer{Name: "slow"}
+				claims := issuer.Authorization("https://kacls.example.com", "alice@example.com", token.RoleReader, "doc")
+				payload, err := json.Marshal(claims.With(c.claim, c.value))
+				if err != nil {
+					t.Fatal(err)
+				}
+				raw := sandbox.SignPayload(*i.key.Load(), payload, nil)
+				for range 3 {
+					if _, err := i.verifier.Authorization(t.Context(), raw, time.Now()); err != nil {
+						t.Fatal(err)
+					}
+				}
+
+				held := textIn(reflect.ValueOf(i.verifier).Elem().FieldByName("seen"))
+				if kept := bytes.Contains(held, []byte("alice@example.com")); kept != c.kept {
+					t.Errorf("the claims are kept: %t, want %t", kept, c.kept)
+				}
+				encoded := raw[strings.LastIndex(raw, ".")+1:]
+				signature, err := base64.RawURLEncoding.DecodeString(encoded)
+				if err != nil {
+					t.Fatal(err)
+				}
+				if bytes.Contains(held, []byte(encoded)) || bytes.Contains(held, signature) {
+					t.Error("the cache holds the token's signature")
+				}
+				if bytes.Contains(held, []byte(inner)) {
+					t.Error("the cache holds the token inside the token")
+				}
+			})
+		})
+	}
+}
+
+// textIn joins all the strings and bytes that can be reached from v.
+func textIn(v reflect.Value) (text []byte) {
+	switch v.Kind() {
+	case reflect.String:
+		return []byte(v.String())
+	case reflect.Uint8:
+		return []byte{byte(v.Uint())}
+	case reflect.Pointer, reflect.Interface:
+		return textIn(v.Elem())
+	case reflect.Struct:
+		for i := range v.NumField() {
+			text = append(text, textIn(v.Field(i))...)
+		}
+	case reflect.Slice, reflect.Array:
+		for i := range v.Len() {
+			text = append(text, textIn(v.Index(i))...)
+		}
+	case reflect.Map:
+		for _, key := range v.MapKeys() {
+			text = append(text, textIn(key)...)
+			text = append(text, textIn(v.MapIndex(key))...)
+		}
+	default:
+	}
+	return text
 }
