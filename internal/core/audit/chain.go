@@ -10,7 +10,6 @@ import (
 	"encoding/hex"
 	"errors"
 	"slices"
-	"strconv"
 	"time"
 
 	"github.com/go-json-experiment/json"
@@ -133,19 +132,13 @@ func (c *chain) extend(records []*Record, texts [][]byte) (Batch, error) {
 
 // appendTo makes one JSON object of a record and its link.
 func (l *Link) appendTo(record []byte) ([]byte, error) {
-	line := append(make([]byte, 0, len(record)+linkSize), record[:len(record)-1]...)
-	line = strconv.AppendInt(append(line, `,"format":`...), int64(l.Format), 10)
-	line = append(append(line, `,"chain":"`...), l.Chain...)
-	line = strconv.AppendUint(append(line, `","seq":`...), l.Seq, 10)
-	line = append(hex.AppendEncode(append(line, `,"prev":"`...), l.Prev[:]), '"')
-	if len(l.Follows) > 0 {
-		follows, err := json.Marshal(l.Follows)
-		if err != nil {
-			return nil, err
-		}
-		line = append(append(line, `,"follows":`...), follows...)
+	link, err := json.Marshal(l)
+	if err != nil {
+		return nil, err
 	}
-	return append(line, '}'), nil
+	unclosed := bytes.TrimSuffix(record, []byte("}"))
+	unopened := bytes.TrimPrefix(link, []byte("{"))
+	return slices.Concat(unclosed, []byte(","), unopened), nil
 }
 
 // SignLine adds the last member to a JSON object. The label keeps one kind of line

@@ -38,57 +38,49 @@ func PickClaims(token map[string]any, names []string, all bool) TokenClaims {
 		return TokenClaims{}
 	}
 	picked := TokenClaims{Complete: all}
-	for _, name := range names {
-		if value, ok := token[name]; ok {
-			picked.add(name, value)
-		} else {
-			picked.Absent = append(picked.Absent, name)
-		}
-	}
+	wanted := slices.Clone(names)
 	if all {
 		for _, name := range slices.Sorted(maps.Keys(token)) {
 			if !slices.Contains(names, name) {
-				picked.add(name, token[name])
+				wanted = append(wanted, name)
 			}
 		}
 	}
-	if picked.Values != nil {
-		picked.Values[0] = '{'
-		picked.Values = append(picked.Values, '}')
+	var members [][]byte
+	size := 0
+	for _, name := range wanted {
+		value, present := token[name]
+		if !present {
+			picked.Absent = append(picked.Absent, name)
+			continue
+		}
+		member, err := encodeMember(name, value)
+		newSize := size + len(",") + len(member)
+		if err != nil || newSize > maxClaims || holdsCredential(member) {
+			// It is left out whole: half a list of groups would be taken for all of it.
+			picked.Complete = false
+			continue
+		}
+		members = append(members, member)
+		size = newSize
+	}
+	if members != nil {
+		picked.Values = slices.Concat([]byte("{"), bytes.Join(members, []byte(",")), []byte("}"))
 	}
 	return picked
 }
 
-// add appends a comma and a member to Values, or leaves the claim out whole:
-// half a list of groups would be taken for all of it.
-func (c *TokenClaims) add(name string, value any) {
-	member, nameErr := jsontext.AppendQuote(append(make([]byte, 0, 128), ','), name)
-	member, valueErr := appendValue(append(member, ':'), value)
-	member = EscapeInvisible(member)
-	if nameErr != nil || valueErr != nil || len(c.Values)+len(member) > maxClaims || holdsCredential(member) {
-		c.Complete = false
-		return
-	}
-	c.Values = append(c.Values, member...)
-}
-
-// appendValue spares the usual claims, a text or a list of them, the cost of reflection.
-func appendValue(to []byte, value any) (_ []byte, err error) {
-	switch value := value.(type) {
-	case string:
-		return jsontext.AppendQuote(to, value)
-	case []any:
-		to = append(to, '[')
-		for i := 0; i < len(value) && err == nil; i++ {
-			if i > 0 {
-				to = append(to, ',')
-			}
-			to, err = appendValue(to, value[i])
-		}
-		return append(to, ']'), err
+// encodeMember returns "name":value.
+func encodeMember(name string, value any) ([]byte, error) {
+	quoted, err := jsontext.AppendQuote(nil, name)
+	if err != nil {
+		return nil, err
 	}
 	text, err := json.Marshal(value)
-	return append(to, text...), err
+	if err != nil {
+		return nil, err
+	}
+	return EscapeInvisible(slices.Concat(quoted, []byte(":"), text)), nil
 }
 
 // holdsCredential finds the tokens that some providers put inside their own: a

@@ -3,7 +3,6 @@
 package audit
 
 import (
-	"encoding/binary"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -121,14 +120,7 @@ func EscapeInvisible(text []byte) []byte {
 	return out
 }
 
-// isPlain reports whether text has neither DEL nor a byte beyond ASCII. It runs
-// on every record, so it looks at eight bytes at a time.
+// isPlain reports whether text has neither DEL nor a byte beyond ASCII.
 func isPlain(text []byte) bool {
-	const ones, highs = 0x0101010101010101, 0x8080808080808080
-	for ; len(text) >= 8; text = text[8:] {
-		if word := binary.LittleEndian.Uint64(text); (word|(word+ones))&highs != 0 {
-			return false
-		}
-	}
 	return !slices.ContainsFunc(text, func(c byte) bool { return c >= unicode.MaxASCII })
 }

@@ -42,13 +42,12 @@ func StatusOf(code protocol.Code) int {
 	return http.StatusInternalServerError
 }
 
-// The values of headers that every reply has. Nothing changes them in place.
-var noStore, byOrigin, noSniff, jsonType = []string{"no-store"}, []string{"Origin"}, []string{"nosniff"}, []string{"application/json"}
-
 func (x *exchange) setHeaders() {
 	header := x.w.Header()
-	header["Cache-Control"], header["Vary"], header["X-Content-Type-Options"] = noStore, byOrigin, noSniff
-	header["X-Request-Id"] = []string{x.call.ID}
+	header.Set("Cache-Control", "no-store")
+	header.Set("Vary", "Origin")
+	header.Set("X-Content-Type-Options", "nosniff")
+	header.Set("X-Request-Id", x.call.ID)
 }
 
 func (x *exchange) refuse(err error) protocol.Code {
@@ -69,7 +68,7 @@ func reply[Body any](x *exchange, status int, body Body) error {
 		return err
 	}
 	text = append(text, '\n')
-	x.w.Header()["Content-Type"] = jsonType
+	x.w.Header().Set("Content-Type", "application/json")
 	x.w.Header().Set("Content-Length", strconv.Itoa(len(text)))
 	x.status = status
 	x.w.WriteHeader(status)
