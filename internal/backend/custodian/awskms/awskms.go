@@ -18,10 +18,10 @@ import (
 	"github.com/aws/aws-sdk-go-v2/service/kms"
 	"github.com/aws/aws-sdk-go-v2/service/kms/types"
 
+	"kacls/internal/backend/custodian/bounded"
 	"kacls/internal/backend/custodian/keyuri"
 	"kacls/internal/base/secret"
 	"kacls/internal/core/custody"
-	"kacls/internal/core/limit"
 )
 
 var keyARN = regexp.MustCompile(`^arn:aws[a-z-]*:kms:([a-z0-9-]+):[0-9]{12}:key/[0-9a-z-]+$`)
@@ -65,13 +65,13 @@ func (c Config) Open(ctx context.Context) (custody.Key, error) {
 	if err := keyuri.CheckEndpoint("the endpoint in the AWS configuration", aws.ToString(client.Options().BaseEndpoint)); err != nil {
 		return nil, err
 	}
-	return key{client, c.arn, make(limit.Slots, limit.RemoteCalls)}, nil
+	return key{client, c.arn, make(bounded.Slots, bounded.RemoteCalls)}, nil
 }
 
 type key struct {
 	client *kms.Client
 	arn    string
-	slots  limit.Slots
+	slots  bounded.Slots
 }
 
 // encryptionContext has to be text. CloudTrail records it.
@@ -81,7 +81,7 @@ func encryptionContext(label []byte) map[string]string {
 
 func (k key) Seal(ctx context.Context, plaintext secret.Bytes, label []byte) ([]byte, error) {
 	in := &kms.EncryptInput{KeyId: &k.arn, Plaintext: plaintext.Reveal(), EncryptionContext: encryptionContext(label)}
-	out, err := limit.Do(ctx, k.slots, func(ctx context.Context) (*kms.EncryptOutput, error) { return k.client.Encrypt(ctx, in) })
+	out, err := bounded.Do(ctx, k.slots, func(ctx context.Context) (*kms.EncryptOutput, error) { return k.client.Encrypt(ctx, in) })
 	if err != nil {
 		return nil, fmt.Errorf("AWS KMS: %w", err)
 	}
@@ -100,7 +100,7 @@ func (k key) Open(ctx context.Context, sealed, label []byte) (secret.Bytes, erro
 	// Without KeyId, KMS would use whichever key the ciphertext names, even a
 	// forger's in another account.
 	in := &kms.DecryptInput{KeyId: &k.arn, CiphertextBlob: slices.Clone(sealed), EncryptionContext: encryptionContext(label)}
-	out, err := limit.Do(ctx, k.slots, func(ctx context.Context) (*kms.DecryptOutput, error) { return k.client.Decrypt(ctx, in) })
+	out, err := bounded.Do(ctx, k.slots, func(ctx context.Context) (*kms.DecryptOutput, error) { return k.client.Decrypt(ctx, in) })
 	switch {
 	case errors.As(err, new(*types.InvalidCiphertextException)), errors.As(err, new(*types.IncorrectKeyException)):
 		return secret.Bytes{}, custody.ErrRejected

@@ -14,11 +14,11 @@ import (
 
 	"github.com/go-json-experiment/json"
 
+	"kacls/internal/backend/custodian/bounded"
 	"kacls/internal/backend/custodian/keyuri"
 	"kacls/internal/backend/custodian/rest"
 	"kacls/internal/base/secret"
 	"kacls/internal/core/custody"
-	"kacls/internal/core/limit"
 )
 
 var (
@@ -47,8 +47,8 @@ func Parse(text, _ string) (Config, error) {
 
 // Open finds Application Default Credentials.
 func (c Config) Open(ctx context.Context) (custody.Key, error) {
-	slots := make(limit.Slots, limit.RemoteCalls)
-	client, err := limit.Do(ctx, slots, func(context.Context) (*client, error) { return newClient(c.endpoint) })
+	slots := make(bounded.Slots, bounded.RemoteCalls)
+	client, err := bounded.Do(ctx, slots, func(context.Context) (*client, error) { return newClient(c.endpoint) })
 	if err != nil {
 		return nil, fmt.Errorf("connecting to Cloud KMS: %w", err)
 	}
@@ -58,7 +58,7 @@ func (c Config) Open(ctx context.Context) (custody.Key, error) {
 type key struct {
 	client *client
 	name   string
-	slots  limit.Slots
+	slots  bounded.Slots
 }
 
 // message has the fields of the requests and replies of encrypt and decrypt.
@@ -107,7 +107,7 @@ func (k key) Open(ctx context.Context, sealed, label []byte) (secret.Bytes, erro
 
 // call returns a reply that is sound. Damage in either direction gets another attempt.
 func (k key) call(ctx context.Context, verb string, in message, sound func(message) bool) (message, error) {
-	out, err := limit.Do(ctx, k.slots, func(ctx context.Context) (message, error) {
+	out, err := bounded.Do(ctx, k.slots, func(ctx context.Context) (message, error) {
 		for attempt := 1; ; attempt++ {
 			reply, err := k.client.post(ctx, k.name+":"+verb, in)
 			if err == nil {

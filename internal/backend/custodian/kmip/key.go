@@ -9,9 +9,9 @@ import (
 	"sync/atomic"
 	"time"
 
+	"kacls/internal/backend/custodian/bounded"
 	"kacls/internal/base/secret"
 	"kacls/internal/core/custody"
-	"kacls/internal/core/limit"
 )
 
 // maxCalls also bounds the connections to each server, which appliances limit.
@@ -21,7 +21,7 @@ const maxCalls = 16
 type key struct {
 	servers []*server
 	last    atomic.Pointer[sample]
-	slots   limit.Slots
+	slots   bounded.Slots
 }
 
 // sample is a ciphertext that one of the servers has made or opened.
@@ -35,7 +35,7 @@ func (c Config) Open(context.Context) (custody.Key, error) {
 	if _, err := c.tlsSettings(); err != nil {
 		return nil, err
 	}
-	k := &key{slots: make(limit.Slots, maxCalls)}
+	k := &key{slots: make(bounded.Slots, maxCalls)}
 	for _, address := range c.addresses {
 		k.servers = append(k.servers, &server{config: c, address: address})
 	}
@@ -102,7 +102,7 @@ func (k *key) settleOn(ctx context.Context, next *sample) error {
 // do takes a rejection as final. Were another server asked, one that has the
 // wrong key could go on sealing unnoticed.
 func (k *key) do(ctx context.Context, op func(ctx context.Context, at int) ([]byte, error)) ([]byte, error) {
-	return limit.Do(ctx, k.slots, func(ctx context.Context) ([]byte, error) {
+	return bounded.Do(ctx, k.slots, func(ctx context.Context) ([]byte, error) {
 		var failures error
 		first, count := 0, len(k.servers)
 		if last := k.last.Load(); last != nil {

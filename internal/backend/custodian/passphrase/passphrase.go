@@ -17,10 +17,10 @@ import (
 
 	"golang.org/x/text/unicode/norm"
 
+	"kacls/internal/backend/custodian/bounded"
 	"kacls/internal/base/secret"
 	"kacls/internal/base/secretfile"
 	"kacls/internal/core/custody"
-	"kacls/internal/core/limit"
 )
 
 const (
@@ -62,13 +62,13 @@ func (c Config) Open(context.Context) (custody.Key, error) {
 	}
 	// Keyboards differ in how they encode an accented letter.
 	phrase = secret.New(norm.NFC.Bytes(phrase.Reveal()))
-	return &key{phrase: phrase, sealing: newHeader(iterations), slots: make(limit.Slots, 1)}, nil
+	return &key{phrase: phrase, sealing: newHeader(iterations), slots: make(bounded.Slots, 1)}, nil
 }
 
 type key struct {
 	phrase  secret.Bytes
 	sealing header
-	slots   limit.Slots
+	slots   bounded.Slots
 	// last spares a second derivation when a new keyring is tried.
 	last atomic.Pointer[derived]
 }
@@ -79,7 +79,7 @@ type derived struct {
 }
 
 func (k *key) derive(ctx context.Context, h header) (secret.Bytes, error) {
-	return limit.Do(ctx, k.slots, func(context.Context) (secret.Bytes, error) {
+	return bounded.Do(ctx, k.slots, func(context.Context) (secret.Bytes, error) {
 		if last := k.last.Load(); last != nil && last.header == h {
 			return last.key, nil
 		}

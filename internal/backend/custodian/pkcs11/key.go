@@ -9,9 +9,9 @@ import (
 	"sync/atomic"
 	"time"
 
+	"kacls/internal/backend/custodian/bounded"
 	"kacls/internal/base/secret"
 	"kacls/internal/core/custody"
-	"kacls/internal/core/limit"
 )
 
 const (
@@ -25,7 +25,7 @@ var errClosed = errors.New("the PKCS#11 key is closed")
 type key struct {
 	config Config
 	module *module
-	slots  limit.Slots
+	slots  bounded.Slots
 	idle   chan *session
 	closed atomic.Bool
 }
@@ -39,7 +39,7 @@ func (c Config) Open(ctx context.Context) (custody.Key, error) {
 		return nil, err
 	}
 	m.users.Add(1)
-	k := &key{config: c, module: m, slots: make(limit.Slots, maxSessions), idle: make(chan *session, maxSessions)}
+	k := &key{config: c, module: m, slots: make(bounded.Slots, maxSessions), idle: make(chan *session, maxSessions)}
 	if _, err := k.do(ctx, func(*session) ([]byte, error) { return nil, nil }); err != nil {
 		k.close(ctx)
 		return nil, err
@@ -64,7 +64,7 @@ func (k *key) Open(ctx context.Context, sealed, label []byte) (secret.Bytes, err
 
 // do tries a pooled session, then a new one, then a restarted library.
 func (k *key) do(ctx context.Context, op operation) ([]byte, error) {
-	return limit.Do(ctx, k.slots, func(ctx context.Context) ([]byte, error) {
+	return bounded.Do(ctx, k.slots, func(ctx context.Context) ([]byte, error) {
 		final := func(err error) bool {
 			return answered(err) || errors.As(err, new(mistake)) || ctx.Err() != nil
 		}

@@ -14,8 +14,8 @@ import (
 
 	"github.com/go-json-experiment/json"
 
+	"kacls/internal/backend/custodian/bounded"
 	"kacls/internal/base/httpclient"
-	"kacls/internal/core/limit"
 )
 
 // Attempts is how often a call is made while the custodian throttles or fails.
@@ -27,7 +27,7 @@ const maxReply = 1 << 20
 func NewTransport(settings *tls.Config) *http.Transport {
 	return httpclient.NewTransport(httpclient.Connections{
 		TLS:         settings,
-		IdlePerHost: limit.RemoteCalls,
+		IdlePerHost: bounded.RemoteCalls,
 		// All calls share one HTTP/2 connection, so a dead one must be noticed.
 		PingAfter: 30 * time.Second,
 	})

@@ -13,9 +13,9 @@ import (
 	"strconv"
 	"strings"
 
+	"kacls/internal/backend/custodian/bounded"
 	"kacls/internal/base/secret"
 	"kacls/internal/core/custody"
-	"kacls/internal/core/limit"
 )
 
 // What is encrypted is the secret and then the label's SHA-256. Transit's own
@@ -31,18 +31,18 @@ var verdicts = regexp.MustCompile(`message authentication failed|invalid ciphert
 
 type key struct {
 	*account
-	slots limit.Slots
+	slots bounded.Slots
 }
 
 // Open signs in.
 func (c Config) Open(ctx context.Context) (custody.Key, error) {
-	ctx, cancel := context.WithTimeout(ctx, limit.Patience)
+	ctx, cancel := context.WithTimeout(ctx, bounded.Patience)
 	defer cancel()
 	a, err := newAccount(ctx, c)
 	if err != nil {
 		return nil, err
 	}
-	return key{a, make(limit.Slots, limit.RemoteCalls)}, nil
+	return key{a, make(bounded.Slots, bounded.RemoteCalls)}, nil
 }
 
 func (k key) Seal(ctx context.Context, plaintext secret.Bytes, label []byte) ([]byte, error) {
@@ -83,7 +83,7 @@ func (k key) Open(ctx context.Context, sealed, label []byte) (secret.Bytes, erro
 
 // transit sends one field to an endpoint of the key, and returns one.
 func (k key) transit(ctx context.Context, verb, inField, in, outField string) (string, error) {
-	reply, err := limit.Do(ctx, k.slots, func(ctx context.Context) (answer, error) {
+	reply, err := bounded.Do(ctx, k.slots, func(ctx context.Context) (answer, error) {
 		return k.write(ctx, k.config.mount+"/"+verb+"/"+k.config.name, fields{inField: in})
 	})
 	if err != nil {

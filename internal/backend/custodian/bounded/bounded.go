@@ -1,4 +1,6 @@
-package limit
+// Package bounded keeps calls to a custodian that hangs from piling up, and from
+// holding their callers.
+package bounded
 
 import (
 	"context"
