@@ -41,13 +41,12 @@ type Parts struct {
 	Logger      *slog.Logger
 }
 
-// New returns an enforcer that has counted nothing yet.
-func New(parts Parts) *Enforcer { return &Enforcer{parts: parts} }
-
 // Enforcer follows the audit log for the tally. Only TimesMet may be called concurrently.
 type Enforcer struct {
-	parts Parts
+	parts   Parts
+	records *auditlog.Subscription
 
+	// limits are those for which the log has been read as far as progress.
 	limits   tally.Limits
 	progress auditlog.Progress
 	// caughtUp is set once the past has been read, and all further records are news.
@@ -55,6 +54,11 @@ type Enforcer struct {
 
 	mu  sync.Mutex
 	met map[tally.Action]uint64
+}
+
+// New returns an enforcer that has counted nothing yet.
+func New(parts Parts) *Enforcer {
+	return &Enforcer{parts: parts, records: parts.Follower.Subscribe("limits"), met: map[tally.Action]uint64{}}
 }
 
 // Recount comes before the first request, so that a restart gives nobody a fresh count.
@@ -72,91 +76,130 @@ func (e *Enforcer) Enforce(ctx context.Context) error {
 	due := e.parts.Tally.Due()
 	reading, cancel := context.WithTimeout(ctx, readDeadline)
 	defer cancel()
-	unread := e.followOpenings(reading)
+	readErr := e.followOpenings(reading)
 	for _, met := range due {
 		if !e.parts.Tally.IsDue(met) {
 			continue
 		}
 		if err := e.actOn(ctx, met); err != nil {
-			return errors.Join(unread, err)
+			return errors.Join(readErr, err)
 		}
 		e.parts.Tally.Settle(met)
 	}
-	return unread
+	return readErr
 }
 
 // followOpenings counts what other processes have recorded. After a start or a change
 // of the limits, it reads as far back as they reach.
-func (e *Enforcer) followOpenings(ctx context.Context) (err error) {
+func (e *Enforcer) followOpenings(ctx context.Context) error {
 	settings := e.parts.Settings()
 	limits := settings.Openings
 	if !slices.EqualFunc(limits, e.limits, countAlike) {
-		e.limits, e.progress, e.caughtUp = limits, nil, false
+		e.limits = limits
+		e.progress = nil
+		e.caughtUp = false
 	}
 	if len(limits) == 0 {
 		return nil
 	}
-	var longest time.Duration
-	for _, l := range limits {
-		longest = max(longest, l.Per)
-	}
-	query := auditlog.Query{Operations: append(tally.Operations(), tally.Acts()...), Outcomes: []audit.Outcome{audit.Allowed}, Since: time.Now().Add(-longest)}
+	query := countedRecords(limits)
 	if e.progress == nil {
-		if e.progress, err = auditlog.ProgressAt(ctx, e.parts.Follower.Log, query.Since); err != nil {
+		start, err := e.parts.Follower.ProgressAt(ctx, query.Since)
+		if err != nil {
 			return err
 		}
+		e.progress = start
 	}
-	var own audit.ChainID
-	if last := e.parts.LastWritten(); e.caughtUp && last != nil {
-		own = last[0].Chain
-	}
-	err = e.progress.Follow(ctx, e.parts.Follower.Log, query, own, func(record *audit.Record) {
-		// A clock that is ahead would make all else look expired.
-		if now := time.Now(); record.Time.After(now) {
-			record.Time = now
+	e.skipOwnRecords()
+	_, err := e.records.Follow(ctx, e.progress, func(batch auditlog.Batch) error {
+		for record := range batch.Records(query) {
+			e.count(settings, record)
 		}
-		if record.Operation.IsMethod() {
-			certain, presumed := settings.LimitsFor(record)
-			e.parts.Tally.Learn(certain, record, e.caughtUp)
-			// The replica that saw the claims may have rightly left the user out.
-			e.parts.Tally.Learn(presumed, record, false)
-		} else {
-			e.parts.Tally.LearnAct(limits, record)
-		}
+		e.progress = batch.Progress
+		return nil
 	})
-	e.caughtUp = e.caughtUp || err == nil
-	return err
+	if err != nil {
+		return err
+	}
+	e.caughtUp = true
+	return nil
 }
 
 func countAlike(a, b *tally.Limit) bool {
 	return a.Name == b.Name && a.Resources == b.Resources && a.Per == b.Per && a.Condition() == b.Condition()
 }
 
+// countedRecords selects the records that matter to any of limits now.
+func countedRecords(limits tally.Limits) auditlog.Query {
+	var longest time.Duration
+	for _, limit := range limits {
+		longest = max(longest, limit.Per)
+	}
+	return auditlog.Query{
+		Operations: append(tally.Operations(), tally.Acts()...),
+		Outcomes:   []audit.Outcome{audit.Allowed},
+		Since:      time.Now().Add(-longest),
+	}
+}
+
+// skipOwnRecords leaves out what the tally has counted as this process wrote it. That is
+// not so for the past, when the limits may have been others.
+func (e *Enforcer) skipOwnRecords() {
+	e.records.Except = ""
+	if !e.caughtUp {
+		return
+	}
+	for _, own := range e.parts.LastWritten() {
+		e.records.Except = own.Chain
+		e.progress[own.Chain] = own.Seq
+	}
+}
+
+func (e *Enforcer) count(settings *service.Settings, record *audit.Record) {
+	// A clock that is ahead would make all else look expired.
+	if now := time.Now(); record.Time.After(now) {
+		record.Time = now
+	}
+	if !record.Operation.IsMethod() {
+		e.parts.Tally.LearnAct(settings.Openings, record)
+		return
+	}
+	certain, presumed := settings.LimitsFor(record)
+	e.parts.Tally.Learn(certain, record, e.caughtUp)
+	// The replica that saw the claims may have rightly left the user out.
+	e.parts.Tally.Learn(presumed, record, false)
+}
+
 func (e *Enforcer) actOn(ctx context.Context, met tally.Met) error {
-	limit, user := met.Limit, blocks.Target{User: met.User}
+	limit := met.Limit
 	if limit.Action == tally.Block {
+		user := blocks.Target{User: met.User}
 		// Another replica may have been first, and an admin's own reason must stay.
-		if _ = e.parts.Blocks.Refresh(ctx); e.parts.Blocks.Has(user) {
+		// If the list cannot be read, the last one known will do.
+		_ = e.parts.Blocks.Refresh(ctx)
+		if e.parts.Blocks.Has(user) {
 			return nil
 		}
-		if err := e.parts.Block(ctx, user, fmt.Sprintf("went past the limit %s of %v", limit.Name, limit)); err != nil {
+		reason := fmt.Sprintf("went past the limit %s of %v", limit.Name, limit)
+		if err := e.parts.Block(ctx, user, reason); err != nil {
 			return err
 		}
 	}
-	e.parts.Logger.Warn("a user has exceeded a limit", "limit", limit.Name, "action", limit.Action, "user", met.User, "request_id", met.RequestID)
+	e.parts.Logger.Warn("a user has exceeded a limit",
+		"limit", limit.Name, "action", limit.Action, "user", met.User, "request_id", met.RequestID)
 	err := e.parts.Record(audit.Record{
-		Operation: protocol.LimitMet, User: met.User, Limit: limit.Name,
-		Detail: fmt.Sprintf("went past %v with the request %s; the action is %s", limit, met.RequestID, limit.Action),
+		Operation: protocol.LimitMet,
+		User:      met.User,
+		Limit:     limit.Name,
+		Detail:    fmt.Sprintf("went past %v with the request %s; the action is %s", limit, met.RequestID, limit.Action),
 	})
-	if err == nil {
-		e.mu.Lock()
-		defer e.mu.Unlock()
-		if e.met == nil {
-			e.met = map[tally.Action]uint64{}
-		}
-		e.met[limit.Action]++
+	if err != nil {
+		return err
 	}
-	return err
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.met[limit.Action]++
+	return nil
 }
 
 // TimesMet counts, by action, the records of a limit met that this process has written.

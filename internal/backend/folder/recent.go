@@ -23,13 +23,13 @@ func (a AuditFolder) Recent(ctx context.Context, q auditlog.Query, before auditl
 		return nil, err
 	}
 	var found []auditlog.Entry
-	sieve, buffer := q.Sieve(), make([]byte, maxLine)
+	prefilter, buffer := q.Prefilter(), make([]byte, maxLine)
 	for _, b := range blocks {
 		if ctx.Err() != nil || b.last.Before(q.Since) {
 			break
 		}
 		err := a.readBackward(b, buffer, func(line []byte) {
-			if !sieve.Passes(line) {
+			if !prefilter.MayMatch(line) {
 				return
 			}
 			e, err := auditlog.ParseEntry(line)
@@ -38,7 +38,7 @@ func (a AuditFolder) Recent(ctx context.Context, q auditlog.Query, before auditl
 			}
 			i, _ := slices.BinarySearchFunc(found, e, func(a, b auditlog.Entry) int { return b.Position().Compare(a.Position()) })
 			if found = slices.Insert(found, i, e); len(found) >= limit {
-				// Nothing older can make the page, so the sieve may now drop it.
+				// Nothing older can make the page, so the prefilter may now drop it.
 				found, q.Since = found[:limit], found[limit-1].Time
 			}
 		})

@@ -87,11 +87,11 @@ var errStopped = errors.New("stopped")
 
 func matches(ctx context.Context, path string, q *auditlog.Query) iter.Seq[match] {
 	return func(yield func(match) bool) {
-		sieve := q.Sieve()
+		prefilter := q.Prefilter()
 		reader, _ := readers.Get().(*bufio.Reader)
 		defer readers.Put(reader)
 		err := scanFile(ctx, path, reader, func(line auditlog.Line) error {
-			if !sieve.Passes(line.Text) {
+			if !prefilter.MayMatch(line.Text) {
 				return nil
 			}
 			// Verification reports the lines that are no records.

@@ -77,6 +77,7 @@ func writeChain(t *testing.T, s store.Store, n int, reason string) {
 }
 
 func TestBacklogGoesInBoundedBatches(t *testing.T) {
+	const batchLines, batchBytes = 1000, 1 << 20
 	synctest.Test(t, func(t *testing.T) {
 		s, to := folder.New(t.TempDir()), &inbox{failure: errors.New("down")}
 		writeChain(t, s, batchLines+1, "")

@@ -79,7 +79,7 @@ func (s *Store) walk(ctx context.Context, q *auditlog.Query, from auditlog.Posit
 	if falling {
 		beyond, order = "time <= %[1]s AND (time, request_id) < (%[1]s, %[2]s)", "time DESC, request_id DESC"
 	}
-	sieve := q.Sieve()
+	prefilter := q.Prefilter()
 	for underWay := false; ; underWay = true {
 		c := conditionsOf(q)
 		c.add(!from.Time.IsZero(), beyond, from.Time, storable(from.RequestID))
@@ -88,7 +88,7 @@ func (s *Store) walk(ctx context.Context, q *auditlog.Query, from auditlog.Posit
 			return err
 		}
 		for _, r := range page {
-			if from = (auditlog.Position{Time: time.UnixMicro(r.micros), RequestID: r.requestID}); !sieve.Passes(r.line) {
+			if from = (auditlog.Position{Time: time.UnixMicro(r.micros), RequestID: r.requestID}); !prefilter.MayMatch(r.line) {
 				continue
 			}
 			// Verification reports the lines that are no records.

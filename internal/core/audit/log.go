@@ -16,8 +16,8 @@ import (
 const (
 	// flushDeadline is how long a request waits for its record to be durable.
 	flushDeadline = 5 * time.Second
-	// maxQueued bounds memory while the store hangs.
-	maxQueued = 4096
+	// MaxBatch is the most records that share a signature. It bounds memory while the store hangs.
+	MaxBatch = 4096
 	// After a batch of busyBatch records, the next waits up to gatherFor to have FullBatch.
 	busyBatch = 8
 	gatherFor = 2 * time.Millisecond
@@ -157,7 +157,7 @@ func (l *Log) enqueue(record *Record, text []byte) (*group, error) {
 		default:
 		}
 	}
-	if len(l.waiting.records) >= maxQueued {
+	if len(l.waiting.records) >= MaxBatch {
 		return nil, errBacklog
 	}
 	l.waiting.records, l.waiting.texts = append(l.waiting.records, record), append(l.waiting.texts, text)

@@ -261,7 +261,7 @@ func TestClaimsCannotPassForMembersOfTheRecord(t *testing.T) {
 		{Users: []address.Email{record.User}, Outcomes: []audit.Outcome{audit.Allowed}, Since: record.Time},
 		{Users: []address.Email{"eve@example.com"}}, {Outcomes: []audit.Outcome{audit.Refused}}, {WouldRefuse: true}, {Until: record.Time},
 	} {
-		if found := q.Sieve().Passes(line) && q.Matches(&entry.Record); found != (i == 0) {
+		if found := q.Prefilter().MayMatch(line) && q.Matches(&entry.Record); found != (i == 0) {
 			t.Errorf("%+v finds the record: %v", q, found)
 		}
 	}

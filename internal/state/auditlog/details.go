@@ -1,7 +1,6 @@
 package auditlog
 
 import (
-	"fmt"
 	"net/netip"
 	"slices"
 	"strings"
@@ -37,20 +36,4 @@ func (d *Details) match(r *audit.Record) bool {
 
 func wants[T any](list []T, matches func(T) bool) bool {
 	return len(list) == 0 || slices.ContainsFunc(list, matches)
-}
-
-// sieve returns groups of texts. A line that matches holds one of each group.
-func (d *Details) sieve() (groups [][][]byte) {
-	var versions [][]byte
-	for _, id := range d.KeyVersions {
-		versions = append(versions, fmt.Appendf(nil, `"key_version":%d,`, id))
-	}
-	groups = append(groups, versions, quoted("", d.Rules), quoted("", d.Labels), quoted(`"peer":`, d.Peers))
-	if len(d.Actors) > 0 {
-		groups = append(groups, [][]byte{[]byte(`"actor":`), []byte(`"operator":`)})
-	}
-	if len(d.Networks) == 1 && d.Networks[0].IsSingleIP() && d.Networks[0].Addr().Is4() {
-		groups = append(groups, [][]byte{[]byte(d.Networks[0].Addr().String() + `"`)})
-	}
-	return groups
 }

@@ -1,7 +1,9 @@
 package auditlog_test
 
 import (
+	"crypto/ed25519"
 	"fmt"
+	"io"
 	"log/slog"
 	"slices"
 	"testing"
@@ -21,6 +23,13 @@ func followedLog(t testing.TB, s folder.Store) *audit.Log {
 	return log
 }
 
+// follower trusts the key that these tests sign with, and logs to out.
+func follower(log auditlog.Archive, out io.Writer) auditlog.Follower {
+	public := ed25519.PublicKey(ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))[ed25519.SeedSize:])
+	keys := func() auditlog.Keys { return auditlog.Keys{Current: []ed25519.PublicKey{public}} }
+	return auditlog.Follower{Log: log, Keys: keys, Logger: slog.New(slog.NewTextHandler(out, nil))}
+}
+
 func TestFollowerGetsEachRecordOnceFromATime(t *testing.T) {
 	t.Parallel()
 	s, start := folder.New(t.TempDir()), time.Now()
@@ -33,12 +42,21 @@ func TestFollowerGetsEachRecordOnceFromATime(t *testing.T) {
 	write(old, 0, 1)
 	write(other, 2, 3, 4, 5, 6, 7, 8)
 	write(own, 9)
-	progress, err := auditlog.ProgressAt(t.Context(), s, start.Add(6*time.Minute))
+	progress, err := follower(s, io.Discard).ProgressAt(t.Context(), start.Add(6*time.Minute))
 	testkit.Check(t, err)
+	records := follower(s, io.Discard).Subscribe("test")
+	records.Except = own.Last()[0].Chain
 	want := func(minutes ...string) {
 		t.Helper()
 		var got []string
-		testkit.Check(t, progress.Follow(t.Context(), s, auditlog.Query{}, own.Last()[0].Chain, func(r *audit.Record) { got = append(got, r.Reason) }))
+		_, err := records.Follow(t.Context(), progress, func(batch auditlog.Batch) error {
+			for r := range batch.Records(auditlog.Query{}) {
+				got = append(got, r.Reason)
+			}
+			progress = batch.Progress
+			return nil
+		})
+		testkit.Check(t, err)
 		if slices.Sort(got); !slices.Equal(got, minutes) {
 			t.Errorf("got %v, want %v", got, minutes)
 		}
@@ -60,7 +78,14 @@ func BenchmarkFollow(b *testing.B) {
 			ResourceName: fmt.Sprintf("//googleapis.com/drive/files/%044d", i), Reason: "{client:'drive' op:'read'}", App: "drive", Role: "reader", IdentityProvider: "corp", KeyVersion: 1,
 		}))
 	}
+	records := follower(s, io.Discard).Subscribe("test")
 	for b.Loop() {
-		testkit.Check(b, auditlog.Progress{}.Follow(b.Context(), s, auditlog.Query{Operations: []protocol.Operation{protocol.Unwrap}}, "", func(*audit.Record) {}))
+		_, err := records.Follow(b.Context(), nil, func(batch auditlog.Batch) error {
+			if n := len(slices.Collect(batch.Records(auditlog.Query{Operations: []protocol.Operation{protocol.Unwrap}}))); n != 1000 {
+				b.Fatalf("got %d records", n)
+			}
+			return nil
+		})
+		testkit.Check(b, err)
 	}
 }

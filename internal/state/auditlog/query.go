@@ -1,12 +1,9 @@
 package auditlog
 
 import (
-	"bytes"
 	"cmp"
 	"slices"
 	"time"
-
-	"github.com/go-json-experiment/json/jsontext"
 
 	"kacls/internal/base/address"
 	"kacls/internal/core/audit"
@@ -76,59 +73,21 @@ func condition[S ~string](member string, values []S, of func(*audit.Record) stri
 // Matches reports whether q selects r. A member that r lacks matches no value.
 func (q *Query) Matches(r *audit.Record) bool {
 	for _, c := range q.Conditions() {
-		if value := c.Of(r); c.AnyOf != nil && (value == "" || !slices.Contains(c.AnyOf, value)) {
+		if c.AnyOf == nil {
+			continue
+		}
+		value := c.Of(r)
+		if value == "" || !slices.Contains(c.AnyOf, value) {
 			return false
 		}
 	}
-	return (!q.WouldRefuse || len(r.WouldRefuse) > 0) && q.match(r) && q.Covers(r.Time, r.Time)
+	if q.WouldRefuse && len(r.WouldRefuse) == 0 {
+		return false
+	}
+	return q.match(r) && q.Covers(r.Time, r.Time)
 }
 
 // Covers reports whether q's span of time meets that from first to last.
 func (q *Query) Covers(first, last time.Time) bool {
 	return !last.Before(q.Since) && (q.Until.IsZero() || first.Before(q.Until))
-}
-
-// Sieve rejects most lines that a query does not select, at a hundredth of the
-// cost of parsing them. It never rejects one that it does.
-type Sieve struct {
-	query *Query
-	// A line must hold one text of each group.
-	groups [][][]byte
-}
-
-// Sieve returns the sieve of q.
-func (q *Query) Sieve() Sieve {
-	s := Sieve{query: q}
-	for _, c := range q.Conditions() {
-		s.groups = append(s.groups, quoted(c.Member+`":`, c.AnyOf))
-	}
-	s.groups = slices.DeleteFunc(append(s.groups, q.sieve()...), func(group [][]byte) bool { return group == nil })
-	if q.WouldRefuse {
-		s.groups = append(s.groups, [][]byte{[]byte(`"would_refuse":`)})
-	}
-	return s
-}
-
-// quoted spells each value as a line has it, after a prefix.
-func quoted(prefix string, values []string) (group [][]byte) {
-	for _, value := range values {
-		// A value that cannot be quoted is in no record.
-		text, _ := jsontext.AppendQuote([]byte(prefix), value)
-		group = append(group, audit.EscapeInvisible(text))
-	}
-	return group
-}
-
-// Passes reports whether line is worth parsing.
-func (s Sieve) Passes(line []byte) bool {
-	for _, group := range s.groups {
-		if !slices.ContainsFunc(group, func(text []byte) bool { return bytes.Contains(line, text) }) {
-			return false
-		}
-	}
-	if s.query.Since.IsZero() && s.query.Until.IsZero() {
-		return true
-	}
-	at, ok := TimeOf(line)
-	return !ok || s.query.Covers(at, at)
 }
