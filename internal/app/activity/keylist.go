@@ -1,10 +1,8 @@
 package activity
 
 import (
-	"cmp"
 	"context"
 	"fmt"
-	"slices"
 	"time"
 
 	"kacls/internal/core/custody"
@@ -47,10 +45,15 @@ type KeyList struct {
 // Version returns one of [KeyList.Versions].
 func (l KeyList) Version(ctx context.Context, id envelope.VersionID) (KeyVersion, error) {
 	list, err := l.Versions(ctx)
-	if at := slices.IndexFunc(list, func(v KeyVersion) bool { return v.ID == id }); at >= 0 {
-		return list[at], nil
+	if err != nil {
+		return KeyVersion{}, err
 	}
-	return KeyVersion{}, cmp.Or(err, fmt.Errorf("there is no key version %d", id))
+	for _, v := range list {
+		if v.ID == id {
+			return v, nil
+		}
+	}
+	return KeyVersion{}, fmt.Errorf("there is no key version %d", id)
 }
 
 // Versions lists the versions by rising id.
@@ -62,17 +65,30 @@ func (l KeyList) Versions(ctx context.Context) ([]KeyVersion, error) {
 	var list []KeyVersion
 	documents := l.Census.documents(ctx)
 	for _, v := range l.Ring().Versions {
-		shown := KeyVersion{ID: v.ID, State: v.State, Created: v.Created, Changed: v.Changed, LastUsed: usage.LastUsed[v.ID], Resident: v.Resident, BackedUp: v.BackedUp}
-		switch shown.Documents = documents(v.ID); {
-		case v.State == keyring.Destroyed:
-		case v.BackedUp.IsZero():
-			shown.Backup = NoBackup
-		case v.Resident != "":
-			shown.Backup = DeviceOnly
-		default:
-			shown.Backup = BackedUp
-		}
-		list = append(list, shown)
+		list = append(list, KeyVersion{
+			ID:        v.ID,
+			State:     v.State,
+			Created:   v.Created,
+			Changed:   v.Changed,
+			LastUsed:  usage.LastUsed[v.ID],
+			Resident:  v.Resident,
+			Backup:    backupStatus(v),
+			BackedUp:  v.BackedUp,
+			Documents: documents(v.ID),
+		})
 	}
 	return list, nil
+}
+
+func backupStatus(v keyring.Version) BackupStatus {
+	switch {
+	case v.State == keyring.Destroyed:
+		return ""
+	case v.BackedUp.IsZero():
+		return NoBackup
+	case v.Resident != "":
+		return DeviceOnly
+	default:
+		return BackedUp
+	}
 }

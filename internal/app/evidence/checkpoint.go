@@ -43,12 +43,21 @@ func (c *checkpoint) message() []byte {
 	return text
 }
 
+func (c *checkpoint) signedBy(keys auditlog.Keys) bool {
+	if slices.ContainsFunc(c.Heads, spansLines) {
+		return false
+	}
+	return audit.Signature{Message: c.message(), Value: c.Sig}.ValidUnder(keys.All())
+}
+
 // spansLines finds a head that has swallowed the one before it, which would leave
 // the message the same.
 func spansLines(h audit.Head) bool { return strings.Contains(string(h.Chain), "\n") }
 
 // Checkpoint returns the signed heads of the log, as one line of JSON.
-func Checkpoint(ctx context.Context, archive auditlog.Archive, keys auditlog.Keys, seed secret.Bytes, now time.Time) ([]byte, error) {
+func Checkpoint(
+	ctx context.Context, archive auditlog.Archive, keys auditlog.Keys, seed secret.Bytes, now time.Time,
+) ([]byte, error) {
 	lines, err := archive.Heads(ctx)
 	if err != nil {
 		return nil, err
@@ -77,16 +86,18 @@ func (s *Saved) ReadCheckpoints(text []byte, keys auditlog.Keys) error {
 	decoder := jsontext.NewDecoder(bytes.NewReader(text))
 	for n := 1; ; n++ {
 		var c checkpoint
-		switch err := json.UnmarshalDecode(decoder, &c); {
+		err := json.UnmarshalDecode(decoder, &c)
+		switch {
 		case errors.Is(err, io.EOF) && n == 1:
 			return errors.New("there is no checkpoint in it")
 		case errors.Is(err, io.EOF):
 			return nil
 		case c.Format > checkpointFormat:
-			return fmt.Errorf("checkpoint %d has format %d and this release reads %d; run a newer release", n, c.Format, checkpointFormat)
+			return fmt.Errorf("checkpoint %d has format %d and this release reads %d; run a newer release",
+				n, c.Format, checkpointFormat)
 		case err != nil, c.Format != checkpointFormat, c.Heads == nil:
 			return fmt.Errorf("item %d is not the output of `kacls audit checkpoint`", n)
-		case slices.ContainsFunc(c.Heads, spansLines), !(audit.Signature{Message: c.message(), Value: c.Sig}).ValidUnder(keys.All()):
+		case !c.signedBy(keys):
 			return fmt.Errorf("checkpoint %d was altered, or is of another service", n)
 		}
 		for _, head := range c.Heads {

@@ -28,47 +28,30 @@ type Extractor struct {
 
 // Extract writes the records of a selection to out, oldest first, and then a signed
 // statement that they are all. It writes nothing unless the whole of log verifies.
-func (x Extractor) Extract(ctx context.Context, log auditlog.Source, saved Saved, of Selection, out io.Writer) (Statement, error) {
-	s := Statement{Service: x.Service, Time: time.Now().UTC(), Selection: of}
-	if s.Since, s.Until = s.Since.UTC(), s.Until.UTC(); s.Until.IsZero() || s.Until.After(s.Time) {
-		s.Until = s.Time
-	}
-	switch {
-	case len(of.Users)+len(of.Resources) == 0:
-		return s, protocol.Mistake("give --user or --resource")
-	case !s.Since.Before(s.Until):
-		return s, protocol.Mistake("the period has not begun")
+func (x Extractor) Extract(
+	ctx context.Context, log auditlog.Source, saved Saved, of Selection, out io.Writer,
+) (Statement, error) {
+	s, err := x.newStatement(of)
+	if err != nil {
+		return s, err
 	}
 	var found spill.Table[place]
 	defer found.Close()
-	// In the detail alone, so that this record is in no later extract.
-	record := audit.Record{Operation: protocol.AuditExtract}
-	record.Detail = fmt.Sprintf("%.2000s", fmt.Sprintf("of the users %q and the resources %q", of.Users, of.Resources))
 	report, err := x.collect(ctx, log, saved, s.Query(), &found)
 	if err != nil {
-		record.Outcome = audit.Refused
-		record.Detail = fmt.Sprintf("%.2000s", err)
-		return s, errors.Join(err, x.Record(record))
+		refusal := audit.Record{Operation: protocol.AuditExtract, Outcome: audit.Refused, Detail: clip(err.Error())}
+		return s, errors.Join(err, x.Record(refusal))
 	}
 	s.Log = report.Coverage
-	if err := x.Record(record); err != nil {
+	// In the detail alone, so that this record is in no later extract.
+	detail := fmt.Sprintf("of the users %q and the resources %q", of.Users, of.Resources)
+	if err := x.Record(audit.Record{Operation: protocol.AuditExtract, Detail: clip(detail)}); err != nil {
 		return s, err
 	}
-	proven := map[audit.ChainID]uint64{}
-	for _, head := range report.Heads {
-		proven[head.Chain] = head.Seq
-	}
 
-	buffer, hash := bufio.NewWriter(out), sha256.New()
-	err = found.Each(ctx, func(key string, at place) error {
-		// What a crash left unsigned is no fault, and no fact either.
-		if at.Seq > proven[at.Chain] {
-			return nil
-		}
-		s.Records++
-		_, err := fmt.Fprintln(io.MultiWriter(buffer, hash), spill.Parts(key)[1])
-		return err
-	})
+	buffer := bufio.NewWriter(out)
+	hash := sha256.New()
+	s.Records, err = writeProven(ctx, &found, report.Heads, io.MultiWriter(buffer, hash))
 	if err != nil {
 		return s, err
 	}
@@ -81,11 +64,34 @@ func (x Extractor) Extract(ctx context.Context, log auditlog.Source, saved Saved
 	return s, buffer.Flush()
 }
 
+// clip keeps a record's line short enough for every reader of the log.
+func clip(detail string) string { return fmt.Sprintf("%.2000s", detail) }
+
+// newStatement ends the period now at the latest.
+func (x Extractor) newStatement(of Selection) (Statement, error) {
+	s := Statement{Service: x.Service, Time: time.Now().UTC(), Selection: of}
+	s.Since = s.Since.UTC()
+	s.Until = s.Until.UTC()
+	if s.Until.IsZero() || s.Until.After(s.Time) {
+		s.Until = s.Time
+	}
+	if len(of.Users)+len(of.Resources) == 0 {
+		return s, protocol.Mistake("give --user or --resource")
+	}
+	if !s.Since.Before(s.Until) {
+		return s, protocol.Mistake("the period has not begun")
+	}
+	return s, nil
+}
+
 // collect verifies the log, and adds the records that q selects to found. It takes them
 // from the very lines that are verified: a second reading might find others.
-func (x Extractor) collect(ctx context.Context, log auditlog.Source, saved Saved, q auditlog.Query, found *spill.Table[place]) (Report, error) {
+func (x Extractor) collect(
+	ctx context.Context, log auditlog.Source, saved Saved, q auditlog.Query, found *spill.Table[place],
+) (Report, error) {
 	saved.Heads = append(saved.Heads, x.KnownHeads()...)
-	report, err := VerifyEach(ctx, log, x.Ring().AuditPublicKeys(), saved, func(e *auditlog.Entry, line []byte) error {
+	keys := x.Ring().AuditPublicKeys()
+	report, err := VerifyEach(ctx, log, keys, saved, func(e *auditlog.Entry, line []byte) error {
 		if !q.Matches(&e.Record) {
 			return nil
 		}
@@ -100,6 +106,25 @@ func (x Extractor) collect(ctx context.Context, log auditlog.Source, saved Saved
 		return report, errors.New("the log has no record, so no extract was made: it is elsewhere, or was removed")
 	}
 	return report, nil
+}
+
+// writeProven writes the lines that come no later than heads, and counts them.
+func writeProven(ctx context.Context, found *spill.Table[place], heads []audit.Head, out io.Writer) (uint64, error) {
+	proven := map[audit.ChainID]uint64{}
+	for _, head := range heads {
+		proven[head.Chain] = head.Seq
+	}
+	var written uint64
+	err := found.Each(ctx, func(key string, at place) error {
+		// What a crash left unsigned is no fault, and no fact either.
+		if at.Seq > proven[at.Chain] {
+			return nil
+		}
+		written++
+		_, err := fmt.Fprintln(out, spill.Parts(key)[1])
+		return err
+	})
+	return written, err
 }
 
 type place struct {

@@ -29,21 +29,31 @@ func (p Pruner) pruneAsOf(ctx context.Context, at time.Time, age time.Duration) 
 	if age < audit.MinRetention {
 		return nil, errors.New("records are kept for a day at least; write 1d or more")
 	}
-	return Prune(ctx, p.Log, p.Keys(), at.Add(-age), func(pruned *audit.Pruned, names []string) error {
-		record := audit.Record{Operation: protocol.AuditPrune, Pruned: pruned, Detail: fmt.Sprintf("removing %d files or partitions, up to %s", len(names), names[len(names)-1])}
-		err := p.Record(record)
-		// The record must come first, even on the full disk that the removal is to cure.
-		if f, ok := p.Log.(folder.Store); ok && err != nil && f.SpendReserve() == nil {
-			err = p.Record(record)
-		}
+	return Prune(ctx, p.Log, p.Keys(), at.Add(-age), p.recordRemoval)
+}
+
+func (p Pruner) recordRemoval(pruned *audit.Pruned, names []string) error {
+	detail := fmt.Sprintf("removing %d files or partitions, up to %s", len(names), names[len(names)-1])
+	record := audit.Record{Operation: protocol.AuditPrune, Pruned: pruned, Detail: detail}
+	err := p.Record(record)
+	f, inFolder := p.Log.(folder.Store)
+	if err == nil || !inFolder {
 		return err
-	})
+	}
+	// The record must come first, even on the full disk that the removal is to cure.
+	reserveErr := f.SpendReserve()
+	if reserveErr != nil {
+		return err
+	}
+	return p.Record(record)
 }
 
 // Hourly returns the chore that prunes once an hour. It goes by the last time
 // that Google has confirmed: one boot with the clock years ahead would otherwise
 // take the whole log.
-func (p Pruner) Hourly(confirmedTime func() (time.Time, bool), retention func() time.Duration) func(context.Context) error {
+func (p Pruner) Hourly(
+	confirmedTime func() (time.Time, bool), retention func() time.Duration,
+) func(context.Context) error {
 	var (
 		ran time.Time
 		err error

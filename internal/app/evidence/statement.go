@@ -65,36 +65,56 @@ func (s *Statement) Sign(seed secret.Bytes) ([]byte, error) {
 
 // CheckExtract returns the statement of an extract that is whole, and that a current
 // key has signed.
-func CheckExtract(lines *bufio.Scanner, keys auditlog.Keys) (s Statement, _ error) {
-	var (
-		last    []byte
-		records = sha256.New()
-	)
-	for lines.Scan() {
-		if line := bytes.Trim(lines.Bytes(), " \t\ufeff"); len(line) > 0 {
-			if last != nil {
-				records.Write(append(last, '\n'))
-			}
-			last = append(last[:0], line...)
-		}
+func CheckExtract(lines *bufio.Scanner, keys auditlog.Keys) (Statement, error) {
+	last, records, err := splitExtract(lines)
+	if err != nil {
+		return Statement{}, err
 	}
-	if err := lines.Err(); err != nil {
-		return s, err
+	var s Statement
+	err = json.Unmarshal(last, &s)
+	if s.Extract > extractFormat {
+		return Statement{}, fmt.Errorf("it has format %d and this release reads %d; run a newer release",
+			s.Extract, extractFormat)
 	}
-	switch err := json.Unmarshal(last, &s); {
-	case s.Extract > extractFormat:
-		return Statement{}, fmt.Errorf("it has format %d and this release reads %d; run a newer release", s.Extract, extractFormat)
-	case err != nil, s.Extract != extractFormat, !audit.Signed(last):
-		return Statement{}, errors.New("its last line is not a signed statement: it was cut short, added to or reformatted, or is not the output of `kacls audit extract`")
+	if err != nil || s.Extract != extractFormat || !audit.Signed(last) {
+		return Statement{}, errors.New("its last line is not a signed statement: " +
+			"it was cut short, added to or reformatted, or is not the output of `kacls audit extract`")
 	}
-	switch signature := audit.SignatureFor(extractLabel, last); {
-	case signature.ValidUnder(keys.Retired):
-		// Its thief could put any date in a statement.
-		return Statement{}, errors.New("a key that has since been retired signed it, so it proves nothing; ask for a new extract")
-	case !signature.ValidUnder(keys.Current):
-		return Statement{}, errors.New("the statement was altered, or is signed by another key: of another service, or newer than the public keys given")
-	case audit.Hash(records.Sum(nil)) != s.Hash:
-		return Statement{}, errors.New("the records are not those that the statement names: one was edited, added, removed or moved")
+	if err := checkStatementSignature(last, keys); err != nil {
+		return Statement{}, err
+	}
+	if records != s.Hash {
+		return Statement{}, errors.New("the records are not those that the statement names: " +
+			"one was edited, added, removed or moved")
 	}
 	return s, nil
+}
+
+// splitExtract returns the last line, and the hash of those before it.
+func splitExtract(lines *bufio.Scanner) (last []byte, records audit.Hash, _ error) {
+	hash := sha256.New()
+	for lines.Scan() {
+		line := bytes.Trim(lines.Bytes(), " \t\ufeff")
+		if len(line) == 0 {
+			continue
+		}
+		if last != nil {
+			hash.Write(append(last, '\n'))
+		}
+		last = append(last[:0], line...)
+	}
+	return last, audit.Hash(hash.Sum(nil)), lines.Err()
+}
+
+func checkStatementSignature(line []byte, keys auditlog.Keys) error {
+	signature := audit.SignatureFor(extractLabel, line)
+	if signature.ValidUnder(keys.Retired) {
+		// Its thief could put any date in a statement.
+		return errors.New("a key that has since been retired signed it, so it proves nothing; ask for a new extract")
+	}
+	if !signature.ValidUnder(keys.Current) {
+		return errors.New("the statement was altered, or is signed by another key: " +
+			"of another service, or newer than the public keys given")
+	}
+	return nil
 }

@@ -23,17 +23,24 @@ type Details struct {
 }
 
 func (d *Details) match(r *audit.Record) bool {
-	return wants(d.Actors, func(name string) bool {
+	isActor := func(name string) bool {
 		return strings.EqualFold(name, string(r.Actor)) || strings.EqualFold(name, r.Operator)
-	}) &&
-		wants(d.KeyVersions, func(id envelope.VersionID) bool { return id == r.KeyVersion }) &&
-		wants(d.Apps, func(app string) bool { return strings.EqualFold(app, r.App) }) &&
-		wants(d.Rules, func(rule string) bool { return rule == r.Rule || slices.Contains(r.WouldRefuse, rule) }) &&
-		wants(d.Labels, func(label string) bool { return slices.Contains(r.Labels, label) }) &&
-		wants(d.Networks, func(network netip.Prefix) bool { return network.Contains(r.ClientIP.Unmap().WithZone("")) }) &&
-		wants(d.Peers, func(peer string) bool { return peer == r.Peer })
+	}
+	isKeyVersion := func(id envelope.VersionID) bool { return id == r.KeyVersion }
+	isApp := func(app string) bool { return strings.EqualFold(app, r.App) }
+	objected := func(rule string) bool { return rule == r.Rule || slices.Contains(r.WouldRefuse, rule) }
+	isLabel := func(label string) bool { return slices.Contains(r.Labels, label) }
+	holdsClient := func(network netip.Prefix) bool { return network.Contains(r.ClientIP.Unmap().WithZone("")) }
+	isPeer := func(peer string) bool { return peer == r.Peer }
+	return emptyOrAny(d.Actors, isActor) &&
+		emptyOrAny(d.KeyVersions, isKeyVersion) &&
+		emptyOrAny(d.Apps, isApp) &&
+		emptyOrAny(d.Rules, objected) &&
+		emptyOrAny(d.Labels, isLabel) &&
+		emptyOrAny(d.Networks, holdsClient) &&
+		emptyOrAny(d.Peers, isPeer)
 }
 
-func wants[T any](list []T, matches func(T) bool) bool {
+func emptyOrAny[T any](list []T, matches func(T) bool) bool {
 	return len(list) == 0 || slices.ContainsFunc(list, matches)
 }

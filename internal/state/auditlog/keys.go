@@ -19,7 +19,10 @@ type Keys struct {
 // All returns the keys, the one that signs last.
 func (k Keys) All() []ed25519.PublicKey { return slices.Concat(k.Retired, k.Current) }
 
-const publicKeyPrefix, retiredPrefix = "ed25519:", "retired-"
+const (
+	publicKeyPrefix = "ed25519:"
+	retiredPrefix   = "retired-"
+)
 
 // String returns a line for each key, with a word that can be copied.
 func (k Keys) String() string {
@@ -37,13 +40,13 @@ func (k Keys) String() string {
 func ParsePublicKeys(text string) (keys Keys, _ error) {
 	for _, word := range strings.Fields(text) {
 		word, retired := strings.CutPrefix(word, retiredPrefix)
-		encoded, ok := strings.CutPrefix(word, publicKeyPrefix)
-		switch key, err := base64.StdEncoding.DecodeString(encoded); {
-		case !ok || err != nil || len(key) != ed25519.PublicKeySize:
-			return Keys{}, errNoPublicKey
-		case retired:
+		key, err := parsePublicKey(word)
+		if err != nil {
+			return Keys{}, err
+		}
+		if retired {
 			keys.Retired = append(keys.Retired, key)
-		default:
+		} else {
 			keys.Current = append(keys.Current, key)
 		}
 	}
@@ -56,4 +59,14 @@ func ParsePublicKeys(text string) (keys Keys, _ error) {
 	return keys, nil
 }
 
-var errNoPublicKey = errors.New("not the output of `kacls audit public-key`, which looks like " + publicKeyPrefix + "BASE64")
+func parsePublicKey(word string) (ed25519.PublicKey, error) {
+	encoded, ok := strings.CutPrefix(word, publicKeyPrefix)
+	key, err := base64.StdEncoding.DecodeString(encoded)
+	if !ok || err != nil || len(key) != ed25519.PublicKeySize {
+		return nil, errNoPublicKey
+	}
+	return key, nil
+}
+
+var errNoPublicKey = errors.New("not the output of `kacls audit public-key`, which looks like " +
+	publicKeyPrefix + "BASE64")
