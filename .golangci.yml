@@ -24,6 +24,15 @@ linters:
     depguard:
       rules:
         # Each folder imports only those below it: see CONTRIBUTING.md.
+        state:
+          files: ["**/internal/state/**", "!$test"]
+          list-mode: strict
+          allow:
+            - $gostd
+            - kacls/internal/state
+            - kacls/internal/core
+            - kacls/internal/base
+            - github.com/go-json-experiment/json
         backend:
           files: ["**/internal/backend/**", "!$test"]
           deny:
@@ -60,7 +69,6 @@ linters:
           allow:
             - $gostd
             - kacls/internal/core
-            - kacls/internal/state/auditlog
             - kacls/internal/base/address
             - kacls/internal/base/httpclient
             - kacls/internal/base/lock

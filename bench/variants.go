@@ -15,6 +15,7 @@ import (
 	"kacls/internal/base/address"
 	"kacls/internal/core/blocks"
 	"kacls/internal/core/token"
+	"kacls/internal/state"
 	"kacls/internal/testkit/database"
 	"kacls/internal/testkit/softhsmtest"
 )
@@ -133,7 +134,7 @@ func (l *lab) sized(people []person, users, times int) (*entry, error) {
 	}
 	for i := range blocked {
 		target := blocks.Target{User: address.Email(fmt.Sprintf("former%d@example.com", i))}
-		if err := d.Block(l.ctx, tenant.Actor{}, target, "left"); err != nil {
+		if _, err := d.Blocks.Add(l.ctx, state.Author{}, target, "left"); err != nil {
 			return nil, err
 		}
 	}
@@ -144,7 +145,7 @@ func (l *lab) sized(people []person, users, times int) (*entry, error) {
 	var calls []call
 	for v := range versions {
 		if v > 0 {
-			if _, err := d.Rotate(l.ctx, ""); err != nil {
+			if _, err := d.KeyOps.Rotate(l.ctx, ""); err != nil {
 				return nil, err
 			}
 			// Asking for the signing keys makes the service look at the keyring now.

@@ -160,7 +160,8 @@ func TestStandardOutputCatchesUp(t *testing.T) {
 	stuck.Stdout = pipe
 	s.Server = site.Launch(t, stuck)
 	s.Server.WaitFor(t, "msg=serving")
-	sealed := s.Open(t).Sealed()
+	d := s.Open(t)
+	sealed := d.Gate.SealedIn(d.Store)
 	testkit.Eventually(t, "the first records are sent", func() bool {
 		progress, _ := sealed.Get(t.Context(), "copy-stdout")
 		return len(regexp.MustCompile(`"[0-9a-f]{16}":1\b`).FindAll(progress, -1)) == 2

@@ -5,10 +5,8 @@ import (
 	"strings"
 	"testing"
 
-	"kacls/internal/app/tenant"
 	"kacls/internal/core/blocks"
 	"kacls/internal/core/protocol"
-	"kacls/internal/testkit"
 	"kacls/internal/testkit/site"
 )
 
@@ -22,7 +20,7 @@ func TestBlocksByAnyName(t *testing.T) {
 	s.Configure(t, "    email_claim: upn\n"+site.WithAdmin)
 	s.Run(t, "keys", "init")
 	// As an earlier release kept a bare id.
-	testkit.Check(t, s.Open(t).Block(t.Context(), tenant.Actor{}, blocks.Target{Resource: stored}, ""))
+	site.Block(t, s.Open(t), blocks.Target{Resource: stored})
 	s.Run(t, "block", "add", "--user", "al@corp.example", "--resource", byID, "--resource", "https://docs.google.com/document/d/"+byLink+"/edit")
 	s.Serve(t)
 	calls := s.GoodCalls(t)

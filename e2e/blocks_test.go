@@ -9,8 +9,8 @@ import (
 
 	"github.com/go-json-experiment/json"
 
-	"kacls/internal/core/blocks"
 	"kacls/internal/core/protocol"
+	"kacls/internal/state/blocklist"
 	"kacls/internal/testkit"
 	"kacls/internal/testkit/site"
 )
@@ -84,7 +84,7 @@ func TestBlocksOutliveRestartsAndDamage(t *testing.T) {
 	if out, err := s.Command(t, "block", "add", "--user", site.Alice, "--resource", "1AbC", "--reason", "lost\x1b[2J").CombinedOutput(); err != nil || strings.Count(string(out), "Warning") != 1 {
 		t.Errorf("got %v and %s, want a warning about the bare id", err, out)
 	}
-	var listed []blocks.Block
+	var listed []blocklist.Block
 	testkit.Check(t, json.Unmarshal([]byte(s.Run(t, "block", "list", "--json")), &listed))
 	if table := s.Run(t, "block", "list"); len(listed) != 2 || listed[0].User != site.Alice || !strings.Contains(table, `lost\x1b[2J`) {
 		t.Errorf("got %+v and\n%s", listed, table)

@@ -152,10 +152,10 @@ func TestConsoleSignIn(t *testing.T) {
 // moveExpiry stands in for a wait, with the keyring's help. It returns the old expiry.
 func moveExpiry(t *testing.T, v *site.Visitor, to time.Time) (was time.Time) {
 	t.Helper()
-	keys, err := v.Console.Open(t).Keys.Ring().Derive("console cookies")
+	key, err := v.Console.Open(t).Keys.Ring().CookieKey()
 	testkit.Check(t, err)
 	name, sealed := v.OnlyCookie(t)
-	text, err := secret.Open(keys[0], sealed, []byte(name))
+	text, err := secret.Open(key, sealed, []byte(name))
 	testkit.Check(t, err)
 	var held struct {
 		Value   jsontext.Value `json:"value"`
@@ -165,7 +165,7 @@ func moveExpiry(t *testing.T, v *site.Visitor, to time.Time) (was time.Time) {
 	was, held.Expires = held.Expires, to
 	text, err = json.Marshal(held)
 	testkit.Check(t, err)
-	sealed, err = secret.Seal(keys[0], text, []byte(name))
+	sealed, err = secret.Seal(key, text, []byte(name))
 	testkit.Check(t, err)
 	v.Cookies[name] = base64.RawURLEncoding.EncodeToString(sealed)
 	return was

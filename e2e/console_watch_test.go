@@ -101,7 +101,8 @@ func TestConsoleShowsAWaitingApprovalAndRecordsNoReading(t *testing.T) {
 			t.Error("the console's doctor left a record")
 		}
 	}
-	if in := protocol.ConsoleSignIn; !slices.Equal(recorded, []protocol.Operation{in, in, in, protocol.TakeoutRequest, protocol.TakeoutApprove}) {
+	in, begun := protocol.ConsoleSignIn, protocol.ChangeBegun
+	if !slices.Equal(recorded, []protocol.Operation{in, in, in, begun, protocol.TakeoutRequest, begun, protocol.TakeoutApprove}) {
 		t.Errorf("the log has %v, want the sign-ins and changes alone", recorded)
 	}
 }

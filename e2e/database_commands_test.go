@@ -43,7 +43,7 @@ func TestCommandsOnPostgreSQL(t *testing.T) {
 	}
 
 	// The last chain is vouched for by the checkpoint alone.
-	database.MustExec(t, db, `DELETE FROM kacls_audit WHERE operation = 'block.remove'`)
+	database.MustExec(t, db, `DELETE FROM kacls_audit WHERE chain IN (SELECT chain FROM kacls_audit WHERE operation = 'block.remove')`)
 	s.RunFails(t, "the whole chain is missing", "audit", "verify", "--checkpoint", "checkpoint")
 
 	s.Configure(t, site.DatabaseConfig(database.Empty(t)))

@@ -20,8 +20,8 @@ func TestFormat2StaysReadable(t *testing.T) {
 
 	keys, err := auditlog.ParsePublicKeys(s.ContentOf(t, "audit.pub"))
 	testkit.Check(t, err)
-	report, err := evidence.Verify(ctx, d.Store, keys, d.KnownHeads())
-	if err != nil || len(report.Faults) > 0 || report.Records != want.Audit.Records || !slices.Equal(report.Heads, want.Audit.Heads) || len(d.KnownHeads()) == 0 {
+	report, err := evidence.Verify(ctx, d.Store, keys, d.Heads.Known())
+	if err != nil || len(report.Faults) > 0 || report.Records != want.Audit.Records || !slices.Equal(report.Heads, want.Audit.Heads) || len(d.Heads.Known()) == 0 {
 		t.Errorf("the frozen log gives %+v, %v", report, err)
 	}
 	if ring := d.Keys.Ring(); ring.Staged().ID != ring.Primary().ID+1 || ring.AuditPublicKeys().String() != keys.String() {

@@ -2,7 +2,6 @@ package e2e
 
 import (
 	"encoding/base64"
-	"errors"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
@@ -11,11 +10,9 @@ import (
 	"regexp"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/go-jose/go-jose/v4"
 
-	"kacls/internal/core/keyring"
 	"kacls/internal/core/protocol"
 	"kacls/internal/core/token"
 	"kacls/internal/demo/sandbox"
@@ -163,9 +160,7 @@ func retireAKey(t *testing.T, g *site.Guide) {
 	site.WantRefused(t, g.UnwrapUntil(t, old, http.StatusForbidden), http.StatusForbidden, protocol.KeyDisabled)
 	site.WantSaid(t, g.Until(t, "## 5."), site.Alice)
 
-	testkit.Check(t, g.Open(t).Keys.Update(t.Context(), func(ring *keyring.Ring) error {
-		return errors.Join(ring.Enable(1, time.Now()), ring.Disable(1, time.Now().AddDate(0, 0, -31)))
-	}))
+	g.BackdateDisable(t, 1)
 	g.Typed = "destroy 1\n"
 	g.Finish(t)
 	g.RunFails(t, "destroyed", "recover", "--backup", g.NewestBackup(t), "--identity", "identity.txt", base64.StdEncoding.EncodeToString(old.Blob))

@@ -8,14 +8,17 @@ import (
 	"testing"
 	"time"
 
-	"kacls/internal/base/secret"
+	"kacls/internal/base/address"
 	"kacls/internal/core/audit"
-	"kacls/internal/core/keyring"
 	"kacls/internal/core/protocol"
-	"kacls/internal/core/store"
 	"kacls/internal/core/takeout"
+	"kacls/internal/state"
+	"kacls/internal/state/grants"
+	"kacls/internal/state/keyring"
+	"kacls/internal/state/store"
 	"kacls/internal/testkit"
 	"kacls/internal/testkit/site"
+	"kacls/internal/testkit/statetest"
 )
 
 func TestNewAuditKeyShutsOutAThiefOfTheOld(t *testing.T) {
@@ -26,13 +29,16 @@ func TestNewAuditKeyShutsOutAThiefOfTheOld(t *testing.T) {
 	s.Run(t, "block", "add", "--user", site.Bob)
 	s.Write(t, "checkpoint.json", s.Run(t, "audit", "checkpoint"))
 	stolen := s.Open(t).Keys.Ring()
-	thief := store.Home{Places: store.Places{Store: s.Open(t).Store}, Keys: frozenKeys{s.Open(t).Keys, stolen}}
-	approve := func(ledger takeout.Ledger) error {
-		var id takeout.ID
-		note := func(g *takeout.Grant) error { id = g.ID; return nil }
-		return errors.Join(ledger.Ask(ctx, site.Admin, takeout.Request{Reason: "x", Seconds: 3600, MaxKeys: 9}, time.Now(), note), ledger.Approve(ctx, site.Approver, id, time.Now(), note))
+	home := statetest.NewHome(s.Open(t).Store)
+	forge := func() error {
+		gate := home.Gate()
+		gate.UseKeyring(frozenKeys{home.Keys, stolen})
+		ledger := grants.NewLedger(gate, func(address.Email) bool { return true })
+		id, err := ledger.Ask(ctx, state.Author{Email: site.Admin}, takeout.Request{Reason: "x", Seconds: 3600, MaxKeys: 9}, time.Now())
+		return errors.Join(err, ledger.Approve(ctx, state.Author{Email: site.Approver}, id, time.Now()))
 	}
-	testkit.Check(t, approve(takeout.NewLedger(thief)))
+	testkit.Check(t, forge())
+
 	load := site.StartLoad(t, s, 1)
 
 	site.WantSaid(t, s.Run(t, "keys", "rotate-audit"), "retired-ed25519:")
@@ -44,11 +50,11 @@ func TestNewAuditKeyShutsOutAThiefOfTheOld(t *testing.T) {
 
 	s.Server.Stop(t)
 	site.WantSaid(t, s.Run(t, "block", "list"), site.Bob)
-	if grants, err := s.Open(t).Grants.All(ctx); err != nil || len(grants) != 1 || grants[0].Open(time.Now()) {
-		t.Errorf("the grants are %+v, %v", grants, err)
+	if all, err := s.Open(t).Grants.All(ctx); err != nil || len(all) != 1 || all[0].Open(time.Now()) {
+		t.Errorf("the grants are %+v, %v", all, err)
 	}
 	testkit.Check(t, os.Remove(s.Path("data/takeout.json")))
-	testkit.Check(t, approve(takeout.NewLedger(thief)))
+	testkit.Check(t, forge())
 	if _, err := s.Open(t).Grants.All(ctx); !errors.Is(err, store.ErrDamaged) {
 		t.Errorf("a ledger under the old key gives %v", err)
 	}
@@ -61,8 +67,8 @@ func TestNewAuditKeyShutsOutAThiefOfTheOld(t *testing.T) {
 
 // frozenKeys is a keyring as it was when it was stolen.
 type frozenKeys struct {
-	store.Keyring
+	state.Keyring
 	ring *keyring.Ring
 }
 
-func (k frozenKeys) DocumentKeys() ([]secret.Bytes, error) { return k.ring.Derive("documents") }
+func (k frozenKeys) DocumentKeys() ([]store.DocumentKey, error) { return k.ring.DocumentKeys() }

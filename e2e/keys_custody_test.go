@@ -97,6 +97,7 @@ func TestRunningServiceFollowsAReseal(t *testing.T) {
 	testkit.Eventually(t, "the service stops wrapping", wrapGives(http.StatusServiceUnavailable))
 	s.WantUnwraps(t, blobs...)
 	s.Configure(t, "root_key: file:second.key\n")
+	site.WantSaid(t, s.HangUp(t), "msg=reloaded")
 	s.Run(t, "keys", "rotate")
 	testkit.Eventually(t, "the service wraps again", wrapGives(http.StatusOK))
 	s.WrapUnder(t, 2)
@@ -107,6 +108,7 @@ func TestRunningServiceFollowsAReseal(t *testing.T) {
 	mend()
 
 	s.Configure(t, "root_key: file:third.key\nprevious_root_key: file:second.key\n")
+	site.WantSaid(t, s.HangUp(t), "msg=reloaded")
 	s.Run(t, "keys", "rotate")
 	blobs = append(blobs, s.WrapUnder(t, 4))
 	site.WantSaid(t, s.Run(t, "keys", "reseal"), "Now remove previous_root_key")
@@ -129,5 +131,5 @@ func TestRunningServiceFollowsAReseal(t *testing.T) {
 	s.Serve(t)
 	s.WantUnwraps(t, blobs...)
 	s.WantKeyActs(t, "init 1 allowed", "reseal 0 allowed", "rotate 2 allowed", "rotate 3 allowed", "rotate 4 allowed",
-		"reseal 0 allowed", "rotate 5 allowed", "reseal 0 allowed", "reseal 0 error")
+		"reseal 0 allowed", "rotate 5 allowed", "reseal 0 error")
 }

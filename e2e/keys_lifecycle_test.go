@@ -1,7 +1,6 @@
 package e2e
 
 import (
-	"errors"
 	"net/http"
 	"os"
 	"slices"
@@ -10,8 +9,8 @@ import (
 	"time"
 
 	"kacls/internal/app/activity"
-	"kacls/internal/core/keyring"
 	"kacls/internal/core/protocol"
+	"kacls/internal/state/keyring"
 	"kacls/internal/testkit"
 	"kacls/internal/testkit/site"
 )
@@ -52,9 +51,7 @@ func TestKeyCommandsActOnARunningService(t *testing.T) {
 		return string(out)
 	}
 	site.WantSaid(t, answer("destroy 1\n"), "must be disabled for 30 days")
-	testkit.Check(t, d.Keys.Update(t.Context(), func(ring *keyring.Ring) error {
-		return errors.Join(ring.Enable(1, time.Now()), ring.Disable(1, time.Now().AddDate(0, 0, -31)))
-	}))
+	s.BackdateDisable(t, 1)
 	site.WantSaid(t, answer("yes\n"), "nothing was destroyed")
 	interruptDestroy(t, s)
 	site.WantSaid(t, answer("destroy 1\r\n"), "Old backups and set-aside copies still hold it")

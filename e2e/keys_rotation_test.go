@@ -10,9 +10,9 @@ import (
 	"kacls/internal/app/backup"
 	"kacls/internal/base/secret"
 	"kacls/internal/core/envelope"
-	"kacls/internal/core/keyring"
 	"kacls/internal/core/token"
 	"kacls/internal/demo/sandbox"
+	"kacls/internal/state/keyring"
 	"kacls/internal/testkit"
 	"kacls/internal/testkit/site"
 )
@@ -40,7 +40,7 @@ func TestHundredRotationsUnderTraffic(t *testing.T) {
 	d := s.Open(t)
 	var probes []site.IssuedBlob
 	for range 100 {
-		rotated, err := d.Rotate(t.Context(), "")
+		rotated, err := d.KeyOps.Rotate(t.Context(), "")
 		testkit.Check(t, err)
 		// A blob from a process that is ahead makes the service take up the version
 		// at once, so that every one of them sees traffic.
@@ -102,7 +102,7 @@ func TestFailingBackupFolderStopsARotation(t *testing.T) {
 	if s.ContentOf(t, "data/keyring.json") != before {
 		t.Error("the keyring changed")
 	}
-	s.WantKeyActs(t, "init 1 allowed", "rotate 2 allowed", "rotate 2 error")
+	s.WantKeyActs(t, "init 1 allowed", "rotate 2 error")
 }
 
 func TestKill9DuringARotationLeavesAWholeKeyring(t *testing.T) {

@@ -127,7 +127,7 @@ func TestLabelsFollowTheKey(t *testing.T) {
 
 func TestRenamedLabelFreesNoKey(t *testing.T) {
 	t.Parallel()
-	const warning = "a label is gone"
+	const warning = "label finance removed from labels"
 	s := site.Start(t, site.WithAdmin+financeLabel+financeRule)
 	calls := s.GoodCalls(t)
 	blob := s.WantAnswered(t, calls["wrap"].Edited(inFinance, nil, nil)).WrappedKey
@@ -137,7 +137,7 @@ func TestRenamedLabelFreesNoKey(t *testing.T) {
 	s.Configure(t, strings.NewReplacer("name: finance,", "name: money,", `"finance" in`, `"money" in`).Replace(financeLabel+financeRule))
 	s.HangUp(t)
 	site.WantSaid(t, s.Server.Output(), warning)
-	site.WantSaid(t, s.Server.Output(), "label=finance")
+	site.WantSaid(t, s.Server.Output(), "the audit log shows 1 document.")
 	site.WantRefused(t, s.Unwrap(t, site.Doc, blob), http.StatusForbidden, protocol.PerimeterError)
 }
 

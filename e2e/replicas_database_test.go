@@ -7,11 +7,11 @@ import (
 	"testing"
 	"time"
 
-	"kacls/internal/app/tenant"
 	"kacls/internal/core/blocks"
-	"kacls/internal/core/keyring"
 	"kacls/internal/core/protocol"
+	"kacls/internal/state"
 	"kacls/internal/state/auditlog"
+	"kacls/internal/state/keyring"
 	"kacls/internal/testkit"
 	"kacls/internal/testkit/database"
 	"kacls/internal/testkit/site"
@@ -58,7 +58,7 @@ func TestReplicasActAsOne(t *testing.T) {
 	s.AgePrimary(t, 2)
 	d := s.Open(t)
 	// Holding the keyring lets every replica find the rotation due before any makes it.
-	testkit.Check(t, d.Keys.Update(t.Context(), func(*keyring.Ring) error {
+	testkit.Check(t, d.Keys.Note(t.Context(), func(*keyring.Ring) error {
 		site.ServeTogether(t, replicas)
 		waitForLockWaiters(t, url, func(n int) bool { return n == len(replicas) })
 		return nil
@@ -66,7 +66,7 @@ func TestReplicasActAsOne(t *testing.T) {
 
 	t.Run("a scheduled rotation happens once", func(t *testing.T) {
 		waitForLockWaiters(t, url, func(n int) bool { return n == 0 })
-		testkit.Check(t, d.Keys.Update(t.Context(), func(*keyring.Ring) error { return nil }))
+		testkit.Check(t, d.Keys.Note(t.Context(), func(*keyring.Ring) error { return nil }))
 		if versions, rotations := len(d.Keys.Ring().Versions), countOperation(s.Records(t), protocol.KeysRotate); versions != 3 || rotations != 1 {
 			t.Errorf("there are %d versions and %d records of a rotation, want 3, the last staged, and 1", versions, rotations)
 		}
@@ -75,7 +75,7 @@ func TestReplicasActAsOne(t *testing.T) {
 	var blob []byte
 	t.Run("a new version's blob opens at once everywhere", func(t *testing.T) {
 		for i, wrapper := range replicas {
-			rotated, err := d.Rotate(t.Context(), "")
+			rotated, err := d.KeyOps.Rotate(t.Context(), "")
 			testkit.Check(t, err)
 			// A blob that names an unknown version makes this replica look before its time.
 			unknown := wrapper.Wrap(t, site.Doc, site.DataKey)
@@ -97,12 +97,12 @@ func TestReplicasActAsOne(t *testing.T) {
 				testkit.Eventually(t, fmt.Sprintf("%s answers with %q", r.Address, code), func() bool { return r.Unwrap(t, site.Doc, blob).Refusal() == code })
 			}
 		}
-		testkit.Check(t, d.Block(t.Context(), tenant.Actor{}, blocks.Target{User: site.Alice}, ""))
+		site.Block(t, d, blocks.Target{User: site.Alice})
 		wantEverywhere(protocol.UserBlocked)
 		version := d.Keys.Ring().Primary().ID
-		_, err := d.Rotate(t.Context(), "")
+		_, err := d.KeyOps.Rotate(t.Context(), "")
 		testkit.Check(t, err)
-		testkit.Check(t, d.Disable(t.Context(), version))
+		testkit.Check(t, d.KeyOps.Disable(t.Context(), version))
 		wantEverywhere(protocol.KeyDisabled)
 	})
 
@@ -117,7 +117,7 @@ func TestReplicasActAsOne(t *testing.T) {
 		}
 		// Its last record, that of the stop, is the last that it sends.
 		copiers()[0].Server.Stop(t)
-		testkit.Check(t, d.Unblock(t.Context(), tenant.Actor{}, blocks.Target{User: site.Alice}, ""))
+		testkit.Check(t, d.Blocks.Lift(t.Context(), state.Author{}, blocks.Target{User: site.Alice}, "", ""))
 		wantCopiedOnce(t, replicas, s.Records(t))
 	})
 	s.WantLogVerifies(t)

@@ -19,14 +19,15 @@ import (
 	"kacls/internal/base/secret"
 	"kacls/internal/core/audit"
 	"kacls/internal/core/custody"
-	"kacls/internal/core/keyring"
+	"kacls/internal/core/keys"
 	"kacls/internal/core/limit"
 	"kacls/internal/core/protocol"
 	"kacls/internal/core/server"
 	"kacls/internal/core/service"
-	"kacls/internal/core/store"
 	"kacls/internal/core/token"
 	"kacls/internal/demo/sandbox"
+	"kacls/internal/state"
+	"kacls/internal/state/keyring"
 	"kacls/internal/testkit"
 	"kacls/internal/testkit/site"
 )
@@ -54,19 +55,18 @@ func withFaultySite(t *testing.T, test func(*testing.T, *faultySite)) {
 		root := func(ctx context.Context) (custody.Key, error) {
 			return locate.Locator{Dir: f.Dir}.Open(ctx, d.Config.RootKey)
 		}
-		var err error
-		f.keys, err = keyring.Open(t.Context(), keyring.Home{Places: store.Places{Store: d.Store}, Root: root, Residents: func(ctx context.Context, _ custody.URI) (custody.Key, error) {
+		f.keys = d.Keys
+		f.keys.Devices = keys.NewDevices(func(ctx context.Context, _ custody.URI) (custody.Key, error) {
 			key, err := root(ctx)
 			return stallingKey{key, &f.custodian}, err
-		}})
-		testkit.Check(t, err)
+		})
 		testkit.Check(t, d.Blocks.Refresh(t.Context()))
 		log := audit.NewLog(faultySink{d.Store.NewSink(), f}, d.Keys.Ring().AuditSigner, logger)
-		t.Cleanup(func() { testkit.Check(t, errors.Join(log.Close(), f.keys.Close())) })
+		t.Cleanup(func() { testkit.Check(t, log.Close()) })
 
 		d.Config.Tokens.Providers[0].Keys = token.Source{URL: f.Corp.KeysURL}
 		now := func() time.Time { return time.Now().Add(time.Duration(f.clockStep.Load())) }
-		f.service = service.New(service.Parts{Keys: f.keys, Audit: log, Blocks: d.Blocks, Limits: limit.New(2).Tenant(), Tally: d.Tally, Now: now, Logger: logger},
+		f.service = service.New(service.Parts{Keys: f.keys.Lookup, Audit: log, Blocks: d.Blocks, Limits: limit.New(2).Tenant(), Tally: d.Tally, Now: now, Logger: logger},
 			d.Settings(d.Config, token.NewVerifier(token.Settings{}, socketless(f.serveKeys), logger)))
 		f.HTTP = &http.Client{Transport: socketless(server.NewHandler(f.service, server.Options{URL: d.Config.URL, Logger: logger}).ServeHTTP)}
 		test(t, f)
@@ -253,10 +253,14 @@ func TestHangingCustodianSparesOtherVersions(t *testing.T) {
 	t.Parallel()
 	withFaultySite(t, func(t *testing.T, f *faultySite) {
 		local := f.Wrap(t, site.Doc, site.DataKey)
-		testkit.Check(t, f.keys.Update(t.Context(), func(r *keyring.Ring) error {
-			_, err := r.Rotate(time.Now(), keyring.Material{Resident: "file:resident.key"}, 0)
-			return err
-		}))
+		_, err := f.keys.Change(t.Context(), keyring.Proposal{
+			Act: state.Act{Record: audit.Record{Operation: protocol.KeysRotate}},
+			Edit: func(r *keyring.Ring, _ *audit.Record) error {
+				_, err := r.Rotate(time.Now(), keyring.Material{Resident: "file:resident.key"}, 0)
+				return err
+			},
+		})
+		testkit.Check(t, err)
 		needy := f.Tokens(site.Alice, token.RoleReader, site.Doc).With("wrapped_key", f.Wrap(t, site.Doc, site.DataKey))
 		f.wantHangContained(t, &f.custodian, needy, local, protocol.CustodianUnavailable)
 	})

@@ -10,8 +10,8 @@ import (
 
 	"kacls/internal/core/audit"
 	"kacls/internal/core/blocks"
-	"kacls/internal/core/keyring"
 	"kacls/internal/core/protocol"
+	"kacls/internal/state/keyring"
 	"kacls/internal/testkit"
 	"kacls/internal/testkit/site"
 )

@@ -10,12 +10,11 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 
 	"kacls/internal/admin/doctor"
-	"kacls/internal/core/keyring"
 	"kacls/internal/core/protocol"
 	"kacls/internal/core/token"
+	"kacls/internal/state/keyring"
 	"kacls/internal/testkit"
 	"kacls/internal/testkit/site"
 )
@@ -166,9 +165,9 @@ func TestDestroyedKeyLeavesTheMirror(t *testing.T) {
 	s.Configure(t, s.WithBackups(t))
 	s.Run(t, "keys", "init")
 	s.Run(t, "keys", "rotate")
-	d := s.Open(t)
-	testkit.Check(t, d.Keys.Update(t.Context(), func(ring *keyring.Ring) error { return ring.Disable(1, time.Now().AddDate(0, 0, -31)) }))
-	testkit.Check(t, d.Destroy(t.Context(), 1, func() error { return nil }))
+	s.Run(t, "keys", "disable", "1")
+	s.BackdateDisable(t, 1)
+	testkit.Check(t, s.Open(t).KeyOps.Destroy(t.Context(), 1, func() error { return nil }))
 	testkit.Check(t, os.Remove(s.Path("data/keyring.json")))
 	if v, _ := s.Open(t).Keys.Ring().Version(1); v.State != keyring.Destroyed || len(v.Keys()) > 0 {
 		t.Errorf("in the mirror, version 1 is %s", v.State)

@@ -12,11 +12,13 @@ import (
 	"github.com/spf13/cobra"
 
 	"kacls/internal/app/backup"
+	"kacls/internal/app/install"
 	"kacls/internal/app/tenant"
 	"kacls/internal/backend/custodian/locate"
 	"kacls/internal/base/terminal"
 	"kacls/internal/core/custody"
-	"kacls/internal/core/keyring"
+	"kacls/internal/core/envelope"
+	"kacls/internal/state/keyring"
 )
 
 func keysRecoveryIdentityCommand() *cobra.Command {
@@ -51,7 +53,7 @@ func keysBackupCommand(g *globals) *cobra.Command {
 					return fmt.Errorf("--recipient: %w", err)
 				}
 			}
-			path, err := d.Backup(cmd.Context(), output, recipients)
+			path, err := d.KeyOps.Backup(cmd.Context(), output, recipients)
 			if err == nil {
 				reportBackup(cmd.OutOrStdout(), path)
 			}
@@ -78,60 +80,86 @@ func keysRestoreCommand(g *globals) *cobra.Command {
 		},
 	}
 	identity := identityFlag(cmd)
-	setAside := cmd.Flags().Bool("set-aside", false, "if the stored keyring does not open, keep it under another name and restore in its place")
+	var o install.RestoreOptions
+	cmd.Flags().BoolVar(&o.SetAside, "set-aside", false, "if the stored keyring does not open, keep it under another name and restore in its place")
+	cmd.Flags().BoolVar(&o.SameService, "same-service", false, "the backups are this service's own, although they name another url or none")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		cfg, err := g.load()
-		if err != nil {
-			return err
-		}
 		// One that is damaged must not keep the keys of the others out.
-		var saved []*keyring.Ring
 		var unread error
-		for _, path := range args {
-			if ring, err := backup.Read(path, *identity); err != nil {
-				unread = errors.Join(unread, err)
-			} else {
-				saved = append(saved, ring)
+		err := g.installing(func(cmd *cobra.Command, _ []string, site install.Site) error {
+			var saved []*keyring.Ring
+			saved, unread = readBackups(args, *identity)
+			if saved == nil {
+				return nil
 			}
-		}
-		if saved == nil {
-			return unread
-		}
-		restored, err := tenant.Restore(cmd.Context(), cfg, quiet(), saved, *setAside)
-		if err == nil {
-			reportRestored(cmd.OutOrStdout(), restored)
-		}
+			restored, err := site.Restore(cmd.Context(), saved, o)
+			if err == nil {
+				reportRestored(cmd.OutOrStdout(), restored)
+			}
+			for _, note := range restored.Notes {
+				fmt.Fprintln(cmd.OutOrStdout(), terminal.Text(note))
+			}
+			return err
+		})(cmd, args)
 		return errors.Join(err, unread)
 	}
 	return cmd
 }
 
-func reportRestored(out io.Writer, r tenant.Restored) {
-	reportRootKey(out, r.Created)
+func readBackups(paths []string, identity string) (saved []*keyring.Ring, unread error) {
+	for _, path := range paths {
+		ring, err := backup.Read(path, identity)
+		if err != nil {
+			unread = errors.Join(unread, err)
+			continue
+		}
+		saved = append(saved, ring)
+	}
+	return saved, unread
+}
+
+func reportRestored(out io.Writer, r install.Restored) {
+	reportRootKey(out, r.RootKeyFile)
 	if r.SetAside != "" {
 		fmt.Fprintln(out, "The keyring that did not open is kept as", r.SetAside)
 	}
-	if len(r.Added) > 0 {
-		fmt.Fprintf(out, "Restored the key versions %v.\n", r.Added)
+	added, revived, twinned := gainedVersions(r.Before, r.After)
+	if len(added) > 0 {
+		fmt.Fprintf(out, "Restored the key versions %v.\n", added)
 	}
-	if len(r.Revived) > 0 {
-		fmt.Fprintf(out, "The destroyed versions %v are back, and disabled.\n", r.Revived)
+	if len(revived) > 0 {
+		fmt.Fprintf(out, "The destroyed versions %v are back, and disabled.\n", revived)
 	}
-	if len(r.Twinned) > 0 {
-		fmt.Fprintf(out, "A backup had other keys under the ids %v. Those versions now have both keys, and each opens its own files.\n", r.Twinned)
+	if len(twinned) > 0 {
+		fmt.Fprintf(out, "A backup had other keys under the ids %v. Those versions now have both keys, and each opens its own files.\n", twinned)
 	}
-	if len(r.Disabled) > 0 {
-		fmt.Fprintf(out, "The versions %v are now disabled, as they were in a backup.\n", r.Disabled)
-	}
-	fmt.Fprintf(out, "%s holds every key that was read. Version %d is the primary.\n", r.Keyring, r.Primary)
+	printDifference(out, r.Difference)
+	fmt.Fprintf(out, "%s holds every key that was read. Version %d is the primary.\n", r.Keyring, r.After.Primary().ID)
 	switch {
-	case r.Rebuilt:
+	case r.Rebuilt():
 		fmt.Fprintln(out, "Versions made after this backup are missing. If there is a newer one, restore that too.")
 	case r.BackupFailure != nil:
 		fmt.Fprintf(out, "No backup holds the merged keyring yet; run `kacls keys backup` once this is fixed: %v\n", r.BackupFailure)
 	case r.Gained():
 		reportBackup(out, r.Backup)
 	}
+}
+
+// gainedVersions returns those that are new, those that were destroyed, and those that now have more.
+func gainedVersions(before, after *keyring.Ring) (added, revived, twinned []envelope.VersionID) {
+	for _, v := range after.Versions {
+		old, _ := before.Version(v.ID)
+		switch {
+		case len(v.Keys()) <= len(old.Keys()):
+		case old.ID == 0:
+			added = append(added, v.ID)
+		case old.State == keyring.Destroyed:
+			revived = append(revived, v.ID)
+		default:
+			twinned = append(twinned, v.ID)
+		}
+	}
+	return added, revived, twinned
 }
 
 // untilHangUp lets a command remove a part of a plaintext when its terminal

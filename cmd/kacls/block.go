@@ -1,7 +1,6 @@
 package main
 
 import (
-	"context"
 	"fmt"
 
 	"github.com/spf13/cobra"
@@ -9,34 +8,56 @@ import (
 	"kacls/internal/app/tenant"
 	"kacls/internal/base/terminal"
 	"kacls/internal/core/blocks"
+	"kacls/internal/state"
+	"kacls/internal/state/blocklist"
 )
 
 func blockCommand(g *globals) *cobra.Command {
 	return group("block", "Cut off a user or a resource at once",
-		blockChangeCommand(g, "add", "Refuse every request of a user, or for a resource", "Blocked", (*tenant.Tenant).Block),
-		blockChangeCommand(g, "remove", "Remove a block", "Unblocked", (*tenant.Tenant).Lift),
+		blockChangeCommand(g, "add", "Refuse every request of a user, or for a resource", addBlock),
+		blockChangeCommand(g, "remove", "Remove a block", liftBlock),
 		blockListCommand(g), blockResetCommand(g))
 }
 
-type blockChange func(*tenant.Tenant, context.Context, tenant.Actor, blocks.Target, string) error
+type blockChange func(cmd *cobra.Command, list *blocklist.List, target blocks.Target, reason string) error
 
-func blockChangeCommand(g *globals, name, short, done string, change blockChange) *cobra.Command {
+func addBlock(cmd *cobra.Command, list *blocklist.List, target blocks.Target, reason string) error {
+	earlier, err := list.Add(cmd.Context(), state.Author{}, target, reason)
+	if err != nil {
+		return err
+	}
+	fmt.Fprintf(cmd.OutOrStdout(), "Blocked %v.\n", target)
+	if earlier != nil {
+		fmt.Fprintf(cmd.ErrOrStderr(), "It was blocked already, since %s by %s. That block keeps its reason.\n",
+			terminal.Time(earlier.Created), terminal.Text(earlier.By))
+	}
+	if blocklist.Unusual(target) {
+		fmt.Fprintln(cmd.ErrOrStderr(), "Warning: this block may match nothing. Give a Drive file's id or link, or a resource name from `kacls audit search`, which begins with //.")
+	}
+	return nil
+}
+
+func liftBlock(cmd *cobra.Command, list *blocklist.List, target blocks.Target, reason string) error {
+	if err := list.Lift(cmd.Context(), state.Author{}, target, reason, ""); err != nil {
+		return err
+	}
+	fmt.Fprintf(cmd.OutOrStdout(), "Unblocked %v.\n", target)
+	return nil
+}
+
+func blockChangeCommand(g *globals, name, short string, change blockChange) *cobra.Command {
 	var users, resources []string
 	var reason string
 	cmd := &cobra.Command{
 		Use: name + " (--user ADDRESS | --resource NAME)", Short: short, Args: cobra.NoArgs,
 		RunE: g.deployed(func(cmd *cobra.Command, _ []string, d *tenant.Tenant) error {
-			targets, err := blocks.ParseTargets(users, resources)
+			targets, err := blocklist.ParseTargets(users, resources)
 			if err != nil {
 				return err
 			}
 			for _, target := range targets {
-				if err := change(d, cmd.Context(), tenant.Actor{}, target, reason); err != nil {
+				if err := change(cmd, d.Blocks, target, reason); err != nil {
 					return err
-				}
-				fmt.Fprintf(cmd.OutOrStdout(), "%s %v.\n", done, target)
-				if name == "add" && target.Unusual() {
-					fmt.Fprintln(cmd.ErrOrStderr(), "Warning: this block may match nothing. Give a Drive file's id or link, or a resource name from `kacls audit search`, which begins with //.")
 				}
 			}
 			return nil
@@ -64,8 +85,10 @@ func blockListCommand(g *globals) *cobra.Command {
 		}
 		table := terminal.NewTable(cmd.OutOrStdout(), "USER", "RESOURCE", "SINCE", "BY", "REASON")
 		for _, b := range all {
-			if err := table.Row(string(b.User), b.Resource, terminal.Time(b.Created), b.By, b.Reason); err != nil {
-				return err
+			for _, each := range append([]blocklist.Decision{b.Decision}, b.Again...) {
+				if err := table.Row(string(b.User), b.Resource, terminal.Time(each.Created), each.By, each.Reason); err != nil {
+					return err
+				}
 			}
 		}
 		return table.Flush()
@@ -77,7 +100,7 @@ func blockResetCommand(g *globals) *cobra.Command {
 	return &cobra.Command{
 		Use: "reset", Short: "Replace a damaged or lost list of blocks with an empty one", Args: cobra.NoArgs,
 		RunE: g.deployed(func(cmd *cobra.Command, _ []string, d *tenant.Tenant) error {
-			err := d.ResetBlocks(cmd.Context())
+			err := d.Blocks.Reset(cmd.Context(), state.Author{})
 			if err == nil {
 				fmt.Fprintln(cmd.OutOrStdout(), "Nothing is blocked now. `kacls audit search --operation block.add` shows what was.")
 			}

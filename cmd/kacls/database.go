@@ -3,9 +3,9 @@ package main
 import (
 	"fmt"
 
-	"github.com/spf13/cobra"
+	"kacls/internal/app/install"
 
-	"kacls/internal/app/tenant"
+	"github.com/spf13/cobra"
 )
 
 func databaseCommand(g *globals) *cobra.Command {
@@ -15,14 +15,11 @@ func databaseCommand(g *globals) *cobra.Command {
 		Args:  exactly("the data FOLDER"),
 	}
 	withoutLog := cmd.Flags().Bool("without-log", false, "do not copy the audit log")
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		cfg, err := g.load()
-		if err != nil {
-			return err
-		}
+	cmd.RunE = g.installing(func(cmd *cobra.Command, args []string, site install.Site) error {
 		progress := newProgress(cmd, "records read", false)
-		moved, err := tenant.MoveToDatabase(cmd.Context(), cfg, quiet(), args[0], !*withoutLog, progress.Step)
-		if progress.Done(); err != nil {
+		moved, err := site.Import(cmd.Context(), args[0], !*withoutLog, progress.Step)
+		progress.Done()
+		if err != nil {
 			return err
 		}
 		out := cmd.OutOrStdout()
@@ -35,6 +32,6 @@ func databaseCommand(g *globals) *cobra.Command {
 		}
 		fmt.Fprintln(out, "If a service still runs on the folder, stop it once the new replicas are running, and run this again.")
 		return nil
-	}
-	return group("database", "Manage the PostgreSQL store", cmd)
+	})
+	return group("database", "Manage the PostgreSQL store", withDryRun(cmd))
 }

@@ -11,7 +11,7 @@ import (
 	"kacls/internal/app/tenant"
 	"kacls/internal/base/terminal"
 	"kacls/internal/core/envelope"
-	"kacls/internal/core/keyring"
+	"kacls/internal/state/keyring"
 )
 
 func keysDisableCommand(g *globals) *cobra.Command {
@@ -24,14 +24,14 @@ func keysDisableCommand(g *globals) *cobra.Command {
 			}
 			describeUse(cmd, out, d, id)
 			// Only where a person can both see the question and answer it.
-			if !*yes && terminal.Is(cmd.InOrStdin()) && terminal.Is(cmd.OutOrStdout()) && terminal.Is(out) {
+			if !*yes && !isDryRun(cmd) && terminal.Is(cmd.InOrStdin()) && terminal.Is(cmd.OutOrStdout()) && terminal.Is(out) {
 				fmt.Fprint(out, "Nothing that it wrapped will open until it is enabled again. Disable it? [y/N] ")
 				if answer := strings.ToLower(typedLine(cmd)); answer != "y" && answer != "yes" {
 					return fmt.Errorf("key version %d was not disabled", id)
 				}
 			}
 		}
-		return d.Disable(cmd.Context(), id)
+		return d.KeyOps.Disable(cmd.Context(), id)
 	})
 	yes = cmd.Flags().Bool("yes", false, "do not ask, even on a terminal")
 	asJSON = jsonFlag(cmd)

@@ -11,7 +11,7 @@ import (
 
 func gmailCACommand(g *globals) *cobra.Command {
 	return group("ca", "Run a certificate authority (CA) for users' certificates",
-		gmailCAInitCommand(g), gmailCARenewCommand(g), gmailCAExportCommand(g), gmailCARestoreCommand(g))
+		withDryRun(gmailCAInitCommand(g)), withDryRun(gmailCARenewCommand(g)), gmailCAExportCommand(g), gmailCARestoreCommand(g))
 }
 
 func gmailCAInitCommand(g *globals) *cobra.Command {

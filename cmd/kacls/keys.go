@@ -11,19 +11,31 @@ import (
 	"github.com/spf13/cobra"
 
 	"kacls/internal/app/activity"
+	"kacls/internal/app/install"
 	"kacls/internal/app/tenant"
 	"kacls/internal/base/terminal"
 	"kacls/internal/core/custody"
 	"kacls/internal/core/envelope"
-	"kacls/internal/core/keyring"
+	"kacls/internal/state/keyring"
 )
 
 func keysCommand(g *globals) *cobra.Command {
 	return group("keys", "Manage the keyring: rotate, back up, restore and retire keys",
-		keysCheckCommand(g), keysInitCommand(g), keysListCommand(g), keysRotateCommand(g),
-		keysDisableCommand(g), keysEnableCommand(g), keysDestroyCommand(g),
-		keysResealCommand(g), keysRelocateCommand(g), keysRotateSigningCommand(g), keysRotateAuditCommand(g),
-		keysRecoveryIdentityCommand(), keysBackupCommand(g), keysRestoreCommand(g))
+		keysCheckCommand(g),
+		withDryRun(keysInitCommand(g)),
+		keysListCommand(g),
+		withDryRun(keysRotateCommand(g)),
+		withDryRun(keysDisableCommand(g)),
+		withDryRun(keysEnableCommand(g)),
+		withDryRun(keysDestroyCommand(g)),
+		withDryRun(keysResealCommand(g)),
+		withDryRun(keysRelocateCommand(g)),
+		withDryRun(keysRotateSigningCommand(g)),
+		withDryRun(keysRotateAuditCommand(g)),
+		keysRecoveryIdentityCommand(),
+		withDryRun(keysBackupCommand(g)),
+		withDryRun(keysRestoreCommand(g)),
+	)
 }
 
 func keysInitCommand(g *globals) *cobra.Command {
@@ -31,27 +43,23 @@ func keysInitCommand(g *globals) *cobra.Command {
 		Use:   "init",
 		Short: "Create the keyring of a new service",
 		Args:  cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			cfg, err := g.load()
-			if err != nil {
-				return err
-			}
-			created, err := tenant.Create(cmd.Context(), cfg, quiet())
+		RunE: g.installing(func(cmd *cobra.Command, _ []string, site install.Site) error {
+			created, err := site.Create(cmd.Context())
 			if err != nil {
 				return err
 			}
 			out := cmd.OutOrStdout()
-			reportRootKey(out, created)
+			reportRootKey(out, created.RootKeyFile)
 			fmt.Fprintln(out, "Created the keyring", created.Keyring)
 			reportBackup(out, created.Backup)
 			return nil
-		},
+		}),
 	}
 }
 
-func reportRootKey(out io.Writer, created tenant.Created) {
-	if created.RootKeyFile != "" {
-		fmt.Fprintln(out, "Created the root key", created.RootKeyFile)
+func reportRootKey(out io.Writer, file string) {
+	if file != "" {
+		fmt.Fprintln(out, "Created the root key", file)
 	}
 }
 
@@ -86,7 +94,11 @@ func keysListCommand(g *globals) *cobra.Command {
 			} else if v.State == keyring.Destroyed {
 				backup = ""
 			}
-			if err := table.Row(fmt.Sprint(v.ID), string(v.State), terminal.Time(v.Created), terminal.Time(v.LastUsed), v.HowMany(), backup); err != nil {
+			state := string(v.State)
+			if v.DisabledKeys > 0 {
+				state += fmt.Sprintf(" (%s disabled)", terminal.Count(v.DisabledKeys, "further key"))
+			}
+			if err := table.Row(fmt.Sprint(v.ID), state, terminal.Time(v.Created), terminal.Time(v.LastUsed), v.HowMany(), backup); err != nil {
 				return err
 			}
 		}
@@ -103,7 +115,7 @@ func keysRotateCommand(g *globals) *cobra.Command {
 		Args:  cobra.NoArgs,
 		RunE: g.deployed(func(cmd *cobra.Command, _ []string, d *tenant.Tenant) error {
 			out, before := cmd.OutOrStdout(), d.Keys.Ring().Primary()
-			rotated, err := d.Rotate(cmd.Context(), custody.URI(resident))
+			rotated, err := d.KeyOps.Rotate(cmd.Context(), custody.URI(resident))
 			if err != nil {
 				return err
 			}
@@ -149,13 +161,13 @@ func versionCommand(g *globals, name, short string, run func(*cobra.Command, *te
 
 func keysEnableCommand(g *globals) *cobra.Command {
 	return versionCommand(g, "enable", "Let a disabled key version unwrap again", func(cmd *cobra.Command, d *tenant.Tenant, id envelope.VersionID) error {
-		return d.Enable(cmd.Context(), id)
+		return d.KeyOps.Enable(cmd.Context(), id)
 	})
 }
 
 func keysDestroyCommand(g *globals) *cobra.Command {
 	return versionCommand(g, "destroy", "Delete a key version that has been disabled for 30 days", func(cmd *cobra.Command, d *tenant.Tenant, id envelope.VersionID) error {
-		return d.Destroy(cmd.Context(), id, func() error {
+		return d.KeyOps.Destroy(cmd.Context(), id, func() error {
 			phrase := fmt.Sprintf("destroy %d", id)
 			fmt.Fprintf(cmd.OutOrStdout(), "Nothing wrapped under key version %d will open again.\n"+
 				"Old backups and set-aside copies still hold it, and a key in an HSM or KMS stays there: delete those too if it must be gone.\nType %q to go on: ", id, phrase)
@@ -196,16 +208,19 @@ func keysResealCommand(g *globals) *cobra.Command {
 			} else if root == "" {
 				root = cfg.RootKey
 			}
-			created, err := d.Reseal(cmd.Context(), root)
+			resealed, err := d.KeyOps.Reseal(cmd.Context(), root)
 			if err != nil {
 				return err
 			}
-			reportRootKey(out, created)
+			reportRootKey(out, resealed.RootKeyFile)
 			fmt.Fprintf(out, "The keyring is now encrypted under %s. Old copies of it still open with the old root key.\n", root)
 			if root != cfg.RootKey {
-				fmt.Fprintf(out, "Now write this in %s; until then, the service cannot start or wrap:\n  root_key: '%s'\n", cfg.Path, root)
+				fmt.Fprintf(out, "Now write this in %s and reload; until then, the service cannot start or wrap:\n  root_key: '%s'\n", cfg.Path, root)
 			} else if cfg.PreviousRootKey != "" {
 				fmt.Fprintf(out, "Now remove previous_root_key from %s.\n", cfg.Path)
+			}
+			for _, replica := range resealed.Behind {
+				fmt.Fprintf(out, "Warning: the replica %s has not loaded the new root key, and cannot wrap until you reload it.\n", terminal.Text(replica))
 			}
 			return nil
 		}),
@@ -221,7 +236,7 @@ func keysRotateSigningCommand(g *globals) *cobra.Command {
 		Short: "Replace the key that signs delegated and migration tokens",
 		Args:  cobra.NoArgs,
 		RunE: g.deployed(func(cmd *cobra.Command, _ []string, d *tenant.Tenant) error {
-			id, err := d.RotateSigningKey(cmd.Context(), time.Duration(overlap))
+			id, err := d.KeyOps.RotateSigningKey(cmd.Context(), time.Duration(overlap))
 			if err == nil {
 				fmt.Fprintf(cmd.OutOrStdout(), "The signing key is now %s. Older ones stay valid for %v at most.\n", id, time.Duration(overlap))
 			}
@@ -235,10 +250,10 @@ func keysRotateSigningCommand(g *globals) *cobra.Command {
 func keysRelocateCommand(g *globals) *cobra.Command {
 	var to string
 	cmd := versionCommand(g, "relocate", "Change the URI of a key version that stays in an HSM or KMS", func(cmd *cobra.Command, d *tenant.Tenant, id envelope.VersionID) error {
-		moved, backup, err := d.Relocate(cmd.Context(), id, custody.URI(to))
+		relocated, err := d.KeyOps.Relocate(cmd.Context(), id, custody.URI(to))
 		if err == nil {
-			fmt.Fprintf(cmd.OutOrStdout(), "It is the same key, and the versions %v now use it there.\n", moved)
-			reportBackup(cmd.OutOrStdout(), backup)
+			fmt.Fprintf(cmd.OutOrStdout(), "It is the same key, and the versions %v now use it there.\n", relocated.Versions)
+			reportBackup(cmd.OutOrStdout(), relocated.Backup)
 		}
 		return err
 	})
@@ -255,13 +270,20 @@ func keysRotateAuditCommand(g *globals) *cobra.Command {
 		Args:  cobra.NoArgs,
 		RunE: g.deployed(func(cmd *cobra.Command, _ []string, d *tenant.Tenant) error {
 			out, progress := cmd.OutOrStdout(), newProgress(cmd, "lines read, in two passes", false)
-			rotated, err := d.RotateAuditKey(cmd.Context(), counted{d.Store, progress}, trustRetired)
-			if progress.Done(); err != nil {
+			rotated, err := d.KeyOps.RotateAuditKey(cmd.Context(), counted{d.Store, progress}, trustRetired)
+			progress.Done()
+			if isDryRun(cmd) {
+				return err
+			}
+			if err != nil {
 				return fmt.Errorf("the old key is not retired yet; run the command again: %w", err)
 			}
 			fmt.Fprintf(out, "The audit key is replaced. Give whoever verifies the log all of these lines:\n%v", d.Keys.Ring().AuditPublicKeys())
 			if len(rotated.Faults) > 0 {
 				fmt.Fprintf(out, "The log already had %s; `kacls audit verify` shows them.\n", terminal.Count(len(rotated.Faults), "fault"))
+			}
+			for _, replica := range rotated.Unconfirmed {
+				fmt.Fprintf(out, "Warning: the replica %s runs an older release, and could not confirm that it has followed. Check with `kacls audit verify`.\n", terminal.Text(replica))
 			}
 			reportBackup(out, rotated.Backup)
 			return nil

@@ -13,6 +13,7 @@ import (
 
 	"kacls/internal/core/custody"
 	"kacls/internal/daemon"
+	"kacls/internal/state/store"
 )
 
 // doNotRestart is EX_CONFIG, and the unit's RestartPreventExitStatus.
@@ -29,6 +30,7 @@ func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	// A second signal ends the program at once.
 	context.AfterFunc(ctx, stop)
+	ctx = store.WithWaitNotice(ctx, func(text string) { fmt.Fprintln(os.Stderr, text) })
 	if cmd, err := rootCommand().ExecuteContextC(ctx); err != nil {
 		fmt.Fprintln(os.Stderr, "kacls:", err)
 		if errors.Is(err, custody.ErrLoginStopped) && cmd.Name() == "serve" {

@@ -33,6 +33,9 @@ func rootCommand() *cobra.Command {
 		policyCommand(g),
 		blockCommand(g),
 		auditCommand(g),
+		configCommand(g),
+		forkCommand(g),
+		upgradeCommand(g),
 		migrationCommand(g),
 		databaseCommand(g),
 		buildInfoCommand(),
@@ -118,7 +121,8 @@ func (g *globals) with(cmd *cobra.Command, logger *slog.Logger, do func(*tenant.
 	if err != nil {
 		return err
 	}
-	return errors.Join(do(d), d.Close())
+	d.Gate.DryRun = isDryRun(cmd)
+	return errors.Join(showDryRun(cmd, do(d)), d.Close())
 }
 
 // quiet is the logger of a command that reports through its own output.

@@ -81,7 +81,7 @@ func checkpointFlag(cmd *cobra.Command) *[]string {
 func (g *globals) auditKeys(cmd *cobra.Command, flag string) (keys auditlog.Keys, known []audit.Head, err error) {
 	if flag == "" {
 		err = g.with(cmd, quiet(), func(d *tenant.Tenant) error {
-			keys, known = d.Keys.Ring().AuditPublicKeys(), d.KnownHeads()
+			keys, known = d.Keys.Ring().AuditPublicKeys(), d.Heads.Known()
 			return nil
 		})
 		return keys, known, err

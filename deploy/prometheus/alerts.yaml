@@ -135,6 +135,12 @@ groups:
         annotations:
           summary: Stored data was rolled back, lost or damaged, and was repaired. If nobody restored anything, find out who changed it.
 
+      - alert: KaclsFork
+        expr: kacls_fork_entries > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Another deployment, such as a clone, has written to the mirror in backup.dir. See kacls fork list.
+
       - alert: KaclsKeyMissing
         expr: increase(kacls_refusals_total{code="key_version_unknown"}[1h]) > 0
         labels: {severity: critical}

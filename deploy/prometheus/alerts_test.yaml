@@ -237,17 +237,24 @@ tests:
     input_series:
       - {series: 'kacls_state_healings_total{tenant="a"}', values: '1x99'}
       - {series: 'kacls_state_healings_total{tenant="b"}', values: '0x99'}
+      - {series: 'kacls_fork_entries{tenant="a"}', values: '2x9 0x89'}
       - {series: 'kacls_refusals_total{tenant="a", code="key_version_unknown"}', values: '0 1x98'}
       - {series: 'kacls_refusals_total{tenant="b", code="key_version_unknown"}', values: '0x99'}
     alert_rule_test:
       - {alertname: KaclsStateHealed, eval_time: 90m}
       - {alertname: KaclsKeyMissing, eval_time: 90m}
+      - {alertname: KaclsFork, eval_time: 90m}
       - alertname: KaclsStateHealed
         eval_time: 2m
         exp_alerts:
           - exp_labels: {severity: warning, tenant: a}
             exp_annotations:
               summary: Stored data was rolled back, lost or damaged, and was repaired. If nobody restored anything, find out who changed it.
+      - alertname: KaclsFork
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: warning, tenant: a}
+            exp_annotations: {summary: "Another deployment, such as a clone, has written to the mirror in backup.dir. See kacls fork list."}
       - alertname: KaclsKeyMissing
         eval_time: 2m
         exp_alerts:

@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"kacls/internal/backend/postgres"
-	"kacls/internal/core/store"
+	"kacls/internal/state/store"
 	"kacls/internal/testkit"
 	"kacls/internal/testkit/database"
 )

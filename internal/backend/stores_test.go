@@ -19,10 +19,10 @@ import (
 	"kacls/internal/base/secret"
 	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
-	"kacls/internal/core/store"
 	"kacls/internal/state/auditlog"
+	"kacls/internal/state/store"
 	"kacls/internal/testkit/database"
-	"kacls/internal/testkit/storetest"
+	"kacls/internal/testkit/statetest"
 )
 
 // place returns a function that connects, as one more process, to a new, empty store.
@@ -111,7 +111,7 @@ func testConcurrentWriters(t *testing.T, connect func() store.Store) {
 		for range threads {
 			wg.Go(func() {
 				for range each {
-					err := store.Typed[counter]{Documents: connect(), Name: "count"}.Update(t.Context(), func(c *counter) error {
+					err := store.Cache[counter]{Documents: connect(), Name: "count"}.Update(t.Context(), func(c *counter) error {
 						c.N++
 						return nil
 					})
@@ -123,14 +123,14 @@ func testConcurrentWriters(t *testing.T, connect func() store.Store) {
 		}
 	}
 	wg.Wait()
-	if got, err := (store.Typed[counter]{Documents: connect(), Name: "count"}).Get(t.Context()); err != nil || got.N != processes*threads*each {
+	if got, err := (store.Cache[counter]{Documents: connect(), Name: "count"}).Get(t.Context()); err != nil || got.N != processes*threads*each {
 		t.Errorf("counted %d of %d, %v", got.N, processes*threads*each, err)
 	}
 }
 
 func testSealedDocuments(t *testing.T, connect func() store.Store) {
 	s := connect()
-	sealed := store.Sealed{Documents: s, Keys: storetest.Home(s).Keys}
+	sealed := store.Sealed{Documents: s, Keys: statetest.NewHome(s).Keys}
 	put(t, sealed, "a", []byte("private text"))
 	raw, err := s.Get(t.Context(), "a")
 	check(t, err)

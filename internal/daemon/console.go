@@ -33,10 +33,10 @@ func (d *daemon) reserveConsole(ctx context.Context, t *hosted) error {
 
 func (t *hosted) startConsoleChores() {
 	if cert := t.console.certificate(); cert != nil {
-		t.Every("refresh_console_certificate", 2*time.Second, time.Minute, cert.Refresh)
+		t.Chores.Every("refresh_console_certificate", 2*time.Second, time.Minute, cert.Refresh)
 	}
 	if f, ok := t.Store.(folder.Store); ok {
 		// Only the console reads the index, so without one nobody pays for it.
-		t.Every("index_audit", 5*time.Second, time.Hour, (&folder.Indexer{Folder: f.AuditFolder}).Update)
+		t.Chores.Every("index_audit", 5*time.Second, time.Hour, (&folder.Indexer{Folder: f.AuditFolder}).Update)
 	}
 }

@@ -89,10 +89,14 @@ func (d *daemon) serve(ctx context.Context) error {
 		case err := <-ended:
 			errs = append(errs, err)
 		case <-ctx.Done():
-			d.drain()
 		}
 	}
-	for stop(); len(errs) < len(d.fronts); {
+	// Here and not in the loop, since the signal may come during a reload.
+	if errs == nil {
+		d.drain()
+	}
+	stop()
+	for len(errs) < len(d.fronts) {
 		errs = append(errs, <-ended)
 	}
 	return errors.Join(errs...)
@@ -100,13 +104,7 @@ func (d *daemon) serve(ctx context.Context) error {
 
 func (d *daemon) reload(ctx context.Context) {
 	for _, t := range d.tenants {
-		var restart []string
-		var err error
-		if t.Running == nil {
-			restart, err = d.reloadWaiting(ctx, t)
-		} else if restart, err = t.Reload(); err == nil {
-			t.Current().LogWarnings(d.Logger)
-		}
+		restart, err := d.reloadOne(ctx, t)
 		switch {
 		case err != nil:
 			d.Logger.Error("not reloaded; the old settings stay in effect", "config", t.config.Path, "error", err)
@@ -116,6 +114,17 @@ func (d *daemon) reload(ctx context.Context) {
 		}
 		d.Logger.Info("reloaded", "config", t.config.Path)
 	}
+}
+
+func (d *daemon) reloadOne(ctx context.Context, t *hosted) (restart []string, err error) {
+	if t.Running == nil {
+		return d.reloadWaiting(ctx, t)
+	}
+	restart, err = t.Reloader.Reload(ctx)
+	if err == nil {
+		t.Current().LogWarnings(d.Logger)
+	}
+	return restart, err
 }
 
 // drain goes on serving while a load balancer notices that we are leaving.

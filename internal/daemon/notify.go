@@ -11,16 +11,17 @@ import (
 	"kacls/internal/app/tenant"
 	"kacls/internal/backend/certificate"
 	"kacls/internal/backend/forward"
+	"kacls/internal/base/schedule"
 	"kacls/internal/core/audit"
-	"kacls/internal/core/keyring"
 	"kacls/internal/core/protocol"
+	"kacls/internal/state/keyring"
 )
 
 // startNotifying takes the public listener's certificate, or nil.
 func (t *hosted) startNotifying(cert certificate.Source) {
-	t.Every("notify_webhooks", time.Second, 30*time.Second, t.notify)
+	t.Chores.Every("notify_webhooks", time.Second, 30*time.Second, t.notify)
 	watches := t.watches(cert)
-	t.Every("record_troubles", time.Second, 30*time.Second, func(context.Context) (err error) {
+	t.Chores.Every("record_troubles", time.Second, 30*time.Second, func(context.Context) (err error) {
 		// The records are for the webhooks. Metrics and the service's log say the same.
 		if len(t.Current().Webhooks) == 0 {
 			return nil
@@ -40,7 +41,7 @@ func (t *hosted) notify(ctx context.Context) error {
 	var steps sync.WaitGroup
 	for i, webhook := range webhooks {
 		if i == len(t.notifiers) {
-			t.notifiers = append(t.notifiers, forward.NewNotifier(t.Follower(), t.Home(), fmt.Sprintf("webhook-%d", i), t.Config.Name))
+			t.notifiers = append(t.notifiers, forward.NewNotifier(t.Follower(), t.Gate, fmt.Sprintf("webhook-%d", i), t.Config.Name))
 		}
 		notifier := t.notifiers[i]
 		steps.Go(func() {
@@ -79,9 +80,9 @@ func (w *watch) look(now time.Time, record func(audit.Record) error) error {
 }
 
 func (t *hosted) watches(cert certificate.Source) []*watch {
-	failing := func(what string, chore tenant.Chore) *watch {
+	failing := func(what string, chore schedule.Task) *watch {
 		return &watch{grace: time.Minute, trouble: func() error {
-			if err := t.Troubles()[chore]; err != nil {
+			if err := t.Chores.Troubles()[chore]; err != nil {
 				return fmt.Errorf("%s: %w", what, err)
 			}
 			return nil
@@ -91,6 +92,12 @@ func (t *hosted) watches(cert certificate.Source) []*watch {
 		failing("the backup folder fails", tenant.KeepMirror),
 		failing("the TLS certificate cannot be renewed", "refresh_certificate"),
 		failing("the console's TLS certificate cannot be renewed", "refresh_console_certificate"),
+		{grace: 24 * time.Hour, trouble: func() error {
+			if len(t.Gate.KnownForks()) > 0 {
+				return errors.New("another deployment's decisions are still held; see kacls fork list")
+			}
+			return nil
+		}},
 		{grace: time.Hour, trouble: func() error {
 			for _, v := range t.Keys.Ring().Versions {
 				if v.State != keyring.Destroyed && v.BackedUp.IsZero() {

@@ -16,6 +16,7 @@ import (
 	"kacls/internal/backend/certificate"
 	"kacls/internal/backend/folder"
 	"kacls/internal/backend/forward"
+	"kacls/internal/base/schedule"
 	"kacls/internal/base/version"
 	"kacls/internal/core/server"
 	"kacls/internal/daemon/metrics"
@@ -107,7 +108,7 @@ func (d *daemon) join(ctx context.Context, t *hosted, opened *tenant.Tenant) err
 	cert := t.public.certificate()
 	if settings := t.config.Network.ACME; settings != nil {
 		var err error
-		if cert, err = certificate.OpenACME(ctx, *settings, opened.Sealed(), time.Now); err != nil {
+		if cert, err = certificate.OpenACME(ctx, *settings, opened.Gate.SealedIn(opened.Store), time.Now); err != nil {
 			return err
 		}
 	}
@@ -131,14 +132,14 @@ func (d *daemon) join(ctx context.Context, t *hosted, opened *tenant.Tenant) err
 	}
 	if cert != nil {
 		t.public.present(cert)
-		t.Every("refresh_certificate", 2*time.Second, 5*time.Minute, cert.Refresh)
+		t.Chores.Every("refresh_certificate", 2*time.Second, 5*time.Minute, cert.Refresh)
 	}
 	t.startCopies(d)
 	t.startNotifying(cert)
 	t.watchSpace()
 	t.report.Runs(running, cert)
-	crls := &mailca.Publisher{Read: t.ReadMailCA, Now: time.Now}
-	t.Every("publish_crls", time.Minute, time.Minute, crls.Refresh)
+	crls := &mailca.Publisher{Read: t.MailCA.Read, Now: time.Now}
+	t.Chores.Every("publish_crls", time.Minute, time.Minute, crls.Refresh)
 	t.public.answer(cseconfig.Serve(func() *cseconfig.File { return running.Current().CSEConfiguration }, crls.Serve(t.config.URL.Path()+"/crl", server.NewHandler(t.Service, t.serverOptions()))))
 	return nil
 }
@@ -149,9 +150,9 @@ func (t *hosted) logServing(logger *slog.Logger) {
 
 func (t *hosted) startCopies(d *daemon) {
 	start := func(name string, receiver forward.Receiver) {
-		copier := forward.New(t.Follower(), t.Home(), name, receiver)
+		copier := forward.New(t.Follower(), t.Gate, name, receiver)
 		t.copiers = append(t.copiers, copier)
-		t.Every(tenant.Chore("copy_to_"+name), time.Second, 30*time.Second, copier.Step)
+		t.Chores.Every(schedule.Task("copy_to_"+name), time.Second, 30*time.Second, copier.Step)
 	}
 	settings := t.Config.Audit.Copies
 	if settings.Stdout {
@@ -168,8 +169,8 @@ func (t *hosted) watchSpace() {
 	if !ok {
 		return
 	}
-	t.Every("keep_reserve", 10*time.Second, time.Minute, func(context.Context) error { return f.KeepReserve() })
-	t.Every("measure_space", time.Second, time.Minute, func(context.Context) error {
+	t.Chores.Every("keep_reserve", 10*time.Second, time.Minute, func(context.Context) error { return f.KeepReserve() })
+	t.Chores.Every("measure_space", time.Second, time.Minute, func(context.Context) error {
 		space, err := f.Space()
 		if t.Service.Limits().Writers.SetSpace(space); errors.Is(err, errors.ErrUnsupported) {
 			return nil

@@ -17,6 +17,7 @@ import (
 
 	"kacls/internal/app/backup"
 	"kacls/internal/app/config"
+	"kacls/internal/app/install"
 	"kacls/internal/app/tenant"
 	"kacls/internal/daemon"
 	"kacls/internal/demo/sandbox"
@@ -144,7 +145,8 @@ func deploy(ctx context.Context, path, configuration string, logger *slog.Logger
 	if err != nil {
 		return nil, err
 	}
-	if _, err := tenant.Create(ctx, cfg, logger); err != nil {
+	site := install.Site{Config: cfg, Logger: logger}
+	if _, err := site.Create(ctx); err != nil {
 		return nil, err
 	}
 	return tenant.Open(ctx, cfg, logger)

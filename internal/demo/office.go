@@ -5,13 +5,13 @@ import (
 	"net/http"
 	"time"
 
-	"kacls/internal/app/tenant"
 	"kacls/internal/base/drivefile"
 	"kacls/internal/base/httpclient"
 	"kacls/internal/core/protocol"
 	"kacls/internal/core/takeout"
 	"kacls/internal/core/token"
 	"kacls/internal/demo/sandbox"
+	"kacls/internal/state"
 )
 
 const (
@@ -84,7 +84,9 @@ func (t *tour) work() error {
 		robbed, reports, mostDocuments, last.Status, last.Refusal(), last.Message)
 
 	fmt.Fprintf(t.out, "   %s asks for a takeout of the budget, which waits for another admin.\n", secondAdmin)
-	return t.deployment.AskTakeout(t.ctx, tenant.Actor{Email: secondAdmin}, takeout.Request{
+	request := takeout.Request{
 		Reason: "The auditors ask for the budget", Seconds: int64(time.Hour.Seconds()), MaxKeys: 10, Resources: []string{budget},
-	})
+	}
+	_, err := t.deployment.Grants.Ask(t.ctx, state.Author{Email: secondAdmin}, request, state.Now())
+	return err
 }

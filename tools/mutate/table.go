@@ -7,6 +7,7 @@ import (
 	"go/parser"
 	"go/token"
 	"os"
+	"path"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -30,6 +31,9 @@ func (m mutant) String() string {
 func (m mutant) target() (folder, name string) {
 	if name, own := strings.CutPrefix(m.test, "./"); own {
 		return filepath.Dir(m.file), "Test" + name
+	}
+	if folder, name := path.Split(m.test); folder != "" {
+		return path.Clean(folder), "Test" + name
 	}
 	return "e2e", "Test" + m.test
 }

@@ -2,17 +2,16 @@ package console
 
 import (
 	"cmp"
-	"context"
 	"fmt"
 	"slices"
 	"strings"
 	"time"
 
-	"kacls/internal/app/tenant"
 	"kacls/internal/core/audit"
 	"kacls/internal/core/blocks"
 	"kacls/internal/core/protocol"
 	"kacls/internal/core/service"
+	"kacls/internal/state/blocklist"
 )
 
 func (c *Console) blocksPage(v *visit) error {
@@ -25,19 +24,26 @@ func (c *Console) blocksPage(v *visit) error {
 }
 
 func (c *Console) addBlock(v *visit) error {
-	return v.conclude(v.changeBlock(protocol.BlockAdd, c.Block), "/blocks", "blocked", c.blocksPage)
+	err := v.changeBlock(protocol.BlockAdd, func(target blocks.Target, reason string) error {
+		_, err := c.Blocks.Add(v.r.Context(), v.actor(), target, reason)
+		return err
+	})
+	return v.conclude(err, "/blocks", "blocked", c.blocksPage)
 }
 
 func (c *Console) liftBlock(v *visit) error {
-	err := v.changeBlock(protocol.BlockRemove, c.Lift)
+	err := v.changeBlock(protocol.BlockRemove, func(target blocks.Target, reason string) error {
+		seen := blocklist.Seen(v.r.PostForm.Get("seen"))
+		return c.Blocks.Lift(v.r.Context(), v.actor(), target, reason, seen)
+	})
 	// What was typed belongs to a row, not to the form that adds.
 	clear(v.r.PostForm)
 	return v.conclude(err, "/blocks", "lifted", c.blocksPage)
 }
 
-func (v *visit) changeBlock(op protocol.Operation, change func(context.Context, tenant.Actor, blocks.Target, string) error) error {
+func (v *visit) changeBlock(op protocol.Operation, change func(target blocks.Target, reason string) error) error {
 	form := v.r.PostForm
-	target, err := blocks.ParseTarget(form.Get("user"), form.Get("resource"))
+	target, err := blocklist.ParseTarget(form.Get("user"), form.Get("resource"))
 	reason := strings.TrimSpace(form.Get("reason"))
 	switch {
 	case err != nil:
@@ -50,12 +56,7 @@ func (v *visit) changeBlock(op protocol.Operation, change func(context.Context, 
 	if err := v.checkImpartial(op, target, reason); err != nil {
 		return err
 	}
-	if err := change(v.r.Context(), v.actor(), target, reason); err != nil {
-		return err
-	}
-	// Here at once. If this fails, the next background look takes it up.
-	_ = v.Blocks.Refresh(v.r.Context())
-	return nil
+	return change(target, reason)
 }
 
 // checkImpartial keeps an admin who has a grant open from locking out those who

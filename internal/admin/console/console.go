@@ -14,7 +14,7 @@ import (
 	"kacls/internal/base/weburl"
 	"kacls/internal/core/protocol"
 	"kacls/internal/core/server"
-	"kacls/internal/core/store"
+	"kacls/internal/state"
 )
 
 //go:embed pages static
@@ -29,7 +29,7 @@ type Console struct {
 	url       weburl.Base
 	proxies   server.Proxies
 	logger    *slog.Logger
-	signOuts  *store.Kept[signOuts]
+	signOuts  *state.Document[signOuts]
 	discovery discovery
 	checkup   background[findings]
 	// busiest is by period.
@@ -39,7 +39,7 @@ type Console struct {
 
 // New returns the console of a running service.
 func New(r *tenant.Running, logger *slog.Logger) (*Console, error) {
-	c := &Console{Running: r, url: r.Config.Console.URL, proxies: server.Proxies{Networks: r.Config.Network.TrustedProxies}, logger: logger, signOuts: keepSignOuts(r.Home())}
+	c := &Console{Running: r, url: r.Config.Console.URL, proxies: server.Proxies{Networks: r.Config.Network.TrustedProxies}, logger: logger, signOuts: keepSignOuts(r.Gate)}
 
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /static/{name}", c.static)

@@ -41,15 +41,8 @@ func (c *Console) blank(kind cookie) *http.Cookie {
 	return &http.Cookie{Name: name, Path: "/", HttpOnly: true, Secure: c.url.Secure(), SameSite: http.SameSiteLaxMode, MaxAge: -1} //nolint:gosec // Only loopback may be plain HTTP.
 }
 
-// cookieKey comes from the keyring, so every replica has it and no other tenant, and
-// a new audit key ends every session.
-func (c *Console) cookieKey() (secret.Bytes, error) {
-	keys, err := c.Keys.Ring().Derive("console cookies")
-	if err != nil {
-		return secret.Bytes{}, err
-	}
-	return keys[0], nil
-}
+// cookieKey comes from the keyring, so every replica has it and no other tenant.
+func (c *Console) cookieKey() (secret.Bytes, error) { return c.Keys.Ring().CookieKey() }
 
 func setCookie[T any](v *visit, kind cookie, value T) error {
 	text, err := json.Marshal(expiring[T]{value, time.Now().Add(kind.lifetime)})

@@ -1,12 +1,11 @@
 package console
 
 import (
-	"context"
 	"maps"
 	"net/http"
 
 	"kacls/internal/base/address"
-	"kacls/internal/core/store"
+	"kacls/internal/state"
 )
 
 // signOuts counts each person's. A session holds the count at its start, so the
@@ -16,7 +15,7 @@ type signOuts struct {
 	Counts map[address.Email]uint64 `json:"counts"`
 }
 
-// Merge implements [store.Entries].
+// Merge implements [state.Entries].
 func (s signOuts) Merge(other signOuts) signOuts {
 	counts := map[address.Email]uint64{}
 	maps.Copy(counts, s.Counts)
@@ -26,10 +25,13 @@ func (s signOuts) Merge(other signOuts) signOuts {
 	return signOuts{counts}
 }
 
-func keepSignOuts(home store.Home) *store.Kept[signOuts] {
-	// Its loss can revive a cookie for half an hour at most, which is no reason to
-	// lock out those who would mend the store.
-	return store.Keep(home, store.Kind[signOuts]{Name: "sign-outs", IfLost: func(context.Context, error) error { return nil }})
+func keepSignOuts(gate *state.Gate) *state.Document[signOuts] {
+	return state.NewSealed(gate, state.SealedRules[signOuts]{
+		Rules: state.Rules[signOuts]{Name: "sign-outs", Harmless: true},
+		// Its loss can revive a cookie for half an hour at most, which is no reason to
+		// lock out those who would mend the store.
+		IfLost: state.BeginAnew,
+	})
 }
 
 func (v *visit) countSignOuts() (uint64, error) {
@@ -41,7 +43,7 @@ func (v *visit) countSignOuts() (uint64, error) {
 
 func (c *Console) signOut(v *visit) error {
 	clearCookie(v, sessionCookie)
-	err := c.signOuts.Update(v.r.Context(), func(s *signOuts) error {
+	err := c.signOuts.Note(v.r.Context(), func(s *signOuts) error {
 		s.Counts[v.session.Email] = max(s.Counts[v.session.Email], v.session.SignOuts) + 1
 		return nil
 	})

@@ -10,6 +10,7 @@ import (
 	"kacls/internal/base/yamlfile"
 	"kacls/internal/core/protocol"
 	"kacls/internal/core/takeout"
+	"kacls/internal/state"
 )
 
 func (c *Console) takeoutPage(v *visit) error {
@@ -39,7 +40,7 @@ func (c *Console) takeoutPage(v *visit) error {
 func (c *Console) askTakeout(v *visit) error {
 	request, err := requestOf(v.r.PostForm)
 	if err == nil {
-		err = c.AskTakeout(v.r.Context(), v.actor(), request)
+		_, err = c.Grants.Ask(v.r.Context(), v.actor(), request, state.Now())
 	}
 	return v.conclude(err, "/takeout", "asked", c.takeoutPage)
 }
@@ -64,9 +65,11 @@ func requestOf(form url.Values) (takeout.Request, error) {
 }
 
 func (c *Console) approveTakeout(v *visit) error {
-	return v.conclude(c.ApproveTakeout(v.r.Context(), v.actor(), takeout.ID(v.r.PostForm.Get("id"))), "/takeout", "approved", c.takeoutPage)
+	err := c.Grants.Approve(v.r.Context(), v.actor(), takeout.ID(v.r.PostForm.Get("id")), state.Now())
+	return v.conclude(err, "/takeout", "approved", c.takeoutPage)
 }
 
 func (c *Console) endTakeout(v *visit) error {
-	return v.conclude(c.EndTakeout(v.r.Context(), v.actor(), takeout.ID(v.r.PostForm.Get("id"))), "/takeout", "ended", c.takeoutPage)
+	err := c.Grants.End(v.r.Context(), v.actor(), takeout.ID(v.r.PostForm.Get("id")), state.Now())
+	return v.conclude(err, "/takeout", "ended", c.takeoutPage)
 }

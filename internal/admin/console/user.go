@@ -9,9 +9,9 @@ import (
 	"kacls/internal/app/activity"
 	"kacls/internal/base/address"
 	"kacls/internal/core/audit"
-	"kacls/internal/core/blocks"
 	"kacls/internal/core/protocol"
 	"kacls/internal/state/auditlog"
+	"kacls/internal/state/blocklist"
 )
 
 // maxUserRecords bounds the time and memory of a user's page.
@@ -25,7 +25,7 @@ type userView struct {
 	Addresses search.Summary
 	// CountedFrom is set if the period has more records than were counted.
 	CountedFrom time.Time
-	Block       *blocks.Block
+	Block       *blocklist.Block
 	Opened      records
 }
 
@@ -43,7 +43,7 @@ func (c *Console) userPage(v *visit) error {
 	if err != nil {
 		return err
 	}
-	if at := slices.IndexFunc(all, func(b blocks.Block) bool { return b.User == page.User }); at >= 0 {
+	if at := slices.IndexFunc(all, func(b blocklist.Block) bool { return b.User == page.User }); at >= 0 {
 		page.Block = &all[at]
 	}
 	q.Operations = []protocol.Operation{protocol.Unwrap, protocol.PrivateKeyDecrypt, protocol.PrivilegedUnwrap, protocol.PrivilegedPrivateKeyDecrypt}

@@ -1,18 +1,19 @@
 package console
 
 import (
+	"cmp"
 	"crypto/subtle"
 	"errors"
 	"net/http"
 	"net/url"
 	"slices"
 
-	"kacls/internal/app/tenant"
 	"kacls/internal/base/address"
 	"kacls/internal/core/audit"
 	"kacls/internal/core/blocks"
 	"kacls/internal/core/protocol"
-	"kacls/internal/core/store"
+	"kacls/internal/state"
+	"kacls/internal/state/store"
 )
 
 // role is what a person may do in the console.
@@ -92,7 +93,12 @@ func (c *Console) reader(serve handler) http.HandlerFunc {
 			return &problem{http.StatusUnauthorized, "Your session has ended", "Nothing was changed. Sign in again and repeat the step."}
 		}
 		// Not from the cookie: a reload or a block ends a role at once.
-		if v.role = c.roleOf(v.session); v.role == nobody {
+		// A role rests on the blocks and on the settings, as a request's checks do.
+		if err := cmp.Or(c.Blocks.Trusted(v.r.Context()), c.Reloader.Unrecorded()); err != nil {
+			return err
+		}
+		v.role = c.roleOf(v.session)
+		if v.role == nobody {
 			clearCookie(v, sessionCookie)
 			return notListed(v.session.Email)
 		}
@@ -158,8 +164,8 @@ func notListed(email address.Email) error {
 	return &problem{http.StatusForbidden, "You cannot use this console", string(email) + " is not one of its admins, responders or auditors, or is blocked. To use another account, first sign out at your identity provider."}
 }
 
-func (v *visit) actor() tenant.Actor {
-	return tenant.Actor{Email: v.session.Email, Aliases: v.session.Aliases, ClientIP: v.proxies.ClientIP(v.r)}
+func (v *visit) actor() state.Author {
+	return state.Author{Email: v.session.Email, Aliases: v.session.Aliases, ClientIP: v.proxies.ClientIP(v.r)}
 }
 
 func (v *visit) record(r audit.Record) error {
@@ -182,7 +188,7 @@ func (v *visit) conclude(err error, path string, done notice, page handler) erro
 		return v.redirect(path + "?done=" + string(done))
 	}
 	// A mistake whose record cannot be written is an outage too.
-	if !protocol.IsMistake(err) || errors.Is(err, tenant.ErrAuditUnwritable) {
+	if !protocol.IsMistake(err) || errors.Is(err, state.ErrAuditUnwritable) {
 		return err
 	}
 	v.rejected = err

@@ -28,6 +28,7 @@ const (
 	ResidentKey       Check = "resident_key"
 	Backups           Check = "backups"
 	StoredState       Check = "stored_state"
+	Upgrade           Check = "upgrade"
 	Blocks            Check = "blocks"
 	AuditLog          Check = "audit_log"
 	FreeSpace         Check = "free_space"
@@ -47,7 +48,7 @@ const (
 // Checks lists the checks in the order of a report.
 func Checks() []Check {
 	return []Check{
-		Configuration, Replicas, Keyring, ResidentKey, Backups, StoredState, Blocks, AuditLog, FreeSpace, IdentityProvider, GoogleIssuer,
+		Configuration, Replicas, Keyring, ResidentKey, Backups, StoredState, Upgrade, Blocks, AuditLog, FreeSpace, IdentityProvider, GoogleIssuer,
 		Clock, Certificate, PublicURL, Preflight, CSEConfiguration, MigrationPeer, Webhook, GmailCertificates, Token,
 	}
 }

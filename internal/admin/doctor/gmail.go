@@ -14,14 +14,14 @@ import (
 
 func (e *exam) startGmail(d *tenant.Tenant) {
 	e.start(GmailCertificates, "users' certificates", func(ctx context.Context) Finding {
-		_, loadErr := d.MailRegister.Load(ctx)
-		a, err := d.MailCA()
+		_, loadErr := d.MailCA.Load(ctx)
+		a, err := d.MailCA.Known()
 		if err = errors.Join(loadErr, err); err != nil {
 			return GmailCertificates.fault("Make the store readable for the service's account.", "%v", err)
 		}
 		return judgeMailCA(a, time.Now())
 	})
-	a, _ := d.MailCA() // The check above reports it.
+	a, _ := d.MailCA.Known() // The check above reports it.
 	if current, err := a.Current(); err == nil {
 		for _, ca := range []*x509.Certificate{current.Root, current.Certificate} {
 			url := current.CRLFolder() + "/" + mailca.CRLName(ca)

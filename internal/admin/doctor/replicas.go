@@ -7,12 +7,12 @@ import (
 	"slices"
 	"strings"
 
-	"kacls/internal/app/config"
 	"kacls/internal/app/tenant"
+	"kacls/internal/state/access"
 )
 
 func replicas(ctx context.Context, d *tenant.Tenant) Finding {
-	running, err := d.Replicas(ctx)
+	running, err := d.Replicas.Running(ctx)
 	if err != nil {
 		return Replicas.warning("Check the store. If the document `replicas` is damaged, delete it: the replicas write it again.", "the replicas cannot be listed: %v", err)
 	}
@@ -26,7 +26,7 @@ func replicas(ctx context.Context, d *tenant.Tenant) Finding {
 	for _, key := range slices.Sorted(maps.Keys(keys)) {
 		sides := map[string][]string{}
 		for _, name := range slices.Sorted(maps.Keys(running)) {
-			if value := running[name].Access[key]; value != "" || key != config.ConsoleKey {
+			if value := running[name].Access[key]; value != "" || key != access.ConsoleKey {
 				sides[value] = append(sides[value], name)
 			}
 		}

@@ -13,9 +13,9 @@ import (
 	"kacls/internal/app/config"
 	"kacls/internal/app/tenant"
 	"kacls/internal/core/audit"
-	"kacls/internal/core/keyring"
 	"kacls/internal/core/limit"
 	"kacls/internal/core/protocol"
+	"kacls/internal/state/keyring"
 )
 
 func (e *exam) configuration(context.Context) Finding {
@@ -92,7 +92,7 @@ func (e *exam) backups(ctx context.Context, d *tenant.Tenant) Finding {
 		if err := tryWriting(settings.Dir); err != nil {
 			return Backups.fault("Mount the folder, or make it writable. Until then no key can be rotated.", "backup.dir cannot be written: %v", err)
 		}
-		if err := d.CheckMirror(ctx); err != nil {
+		if err := d.Gate.CheckMirror(ctx); err != nil {
 			return Backups.warning("Make the folder readable. If another deployment writes to it, give that one its own `backup.dir`, and delete the folder kacls-mirror-* here so that this service writes it again.", "%v", err)
 		}
 		if ahead, _ := settings.Ahead(d.Keys.Ring()); ahead != "" {

@@ -6,7 +6,7 @@ import (
 	"kacls/internal/backend/custodian/locate"
 	"kacls/internal/backend/custodian/vault"
 	"kacls/internal/base/secret"
-	"kacls/internal/core/keyring"
+	"kacls/internal/state/keyring"
 )
 
 // transitVersions returns the version of a Transit root key that sealed the

@@ -14,8 +14,8 @@ import (
 	"kacls/internal/app/backup"
 	"kacls/internal/app/mailca"
 	"kacls/internal/base/durable"
-	"kacls/internal/core/keyring"
 	"kacls/internal/core/protocol"
+	"kacls/internal/state/keyring"
 )
 
 var errNoOut = errors.New("--out is empty")
@@ -31,7 +31,7 @@ type InitOptions struct {
 
 // InitCA makes a root and its first intermediate.
 func (b Batch) InitCA(ctx context.Context, o InitOptions) error {
-	a, err := b.Tenant.ReadMailCA(ctx)
+	a, err := b.Tenant.MailCA.Read(ctx)
 	if len(o.Recipients) == 0 {
 		o.Recipients = b.Tenant.Config.Backup.Recipients
 	}
@@ -60,8 +60,10 @@ func (b Batch) InitCA(ctx context.Context, o InitOptions) error {
 	}
 	// First, since a CA whose root key is lost cannot be renewed.
 	path := filepath.Join(o.Out, "root-key.age")
-	if err := saveRoot(path, root, o.Recipients); err != nil {
-		return err
+	if !b.Tenant.Gate.DryRun {
+		if err := saveRoot(path, root, o.Recipients); err != nil {
+			return err
+		}
 	}
 	if err := b.addCA(ctx, protocol.GmailCAInit, a, ca, fmt.Sprintf("the root's key is for %s", o.Recipients), o.Out); err != nil {
 		return err
@@ -96,7 +98,7 @@ type RenewOptions struct {
 
 // RenewCA makes the next intermediate, for today's workspace_domains.
 func (b Batch) RenewCA(ctx context.Context, o RenewOptions) error {
-	a, err := b.Tenant.ReadMailCA(ctx)
+	a, err := b.Tenant.MailCA.Read(ctx)
 	current, noCA := a.Current()
 	if err := cmp.Or(err, noCA); err != nil {
 		return err
@@ -135,7 +137,7 @@ func (b Batch) RenewCA(ctx context.Context, o RenewOptions) error {
 }
 
 func (b Batch) addCA(ctx context.Context, op protocol.Operation, a mailca.Authority, ca keyring.MailCA, note, out string) error {
-	saved, err := b.Tenant.AddMailCA(ctx, op, a.Issuers, ca, note)
+	saved, err := b.Tenant.KeyOps.AddMailCA(ctx, op, a.Issuers, ca, note)
 	if err != nil {
 		return err
 	}
@@ -152,14 +154,14 @@ func (b Batch) addCA(ctx context.Context, op protocol.Operation, a mailca.Author
 
 // ExportCA writes the CA's public files, over any earlier ones.
 func (b Batch) ExportCA(ctx context.Context, out string) error {
-	a, err := b.Tenant.ReadMailCA(ctx)
+	a, err := b.Tenant.MailCA.Read(ctx)
 	current, noCA := a.Current()
 	if err := cmp.Or(err, noCA); err != nil {
 		return err
 	} else if out == "" {
 		return errNoOut
 	}
-	publisher := &mailca.Publisher{Read: b.Tenant.ReadMailCA, Now: time.Now}
+	publisher := &mailca.Publisher{Read: b.Tenant.MailCA.Read, Now: time.Now}
 	if err := cmp.Or(publisher.Refresh(ctx), durable.MkdirAll(filepath.Join(out, "crl"))); err != nil {
 		return err
 	}

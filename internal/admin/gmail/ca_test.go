@@ -25,7 +25,7 @@ func TestNoRevocationIsClaimedThatDidNotHappen(t *testing.T) {
 	}
 	initCA("ca")
 	restore(s.Path("ca")).succeeds()
-	a, err := s.d.MailCA()
+	a, err := s.d.MailCA.Known()
 	check(t, err)
 	first := a.Issuers[0].Certificate
 

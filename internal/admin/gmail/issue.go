@@ -115,7 +115,7 @@ func (b Batch) certify(ctx context.Context, k *userKey, issuer mailca.Issuer, o 
 
 // issuer is not needed for requests.
 func (b Batch) issuer(ctx context.Context, o IssueOptions) (mailca.Issuer, error) {
-	a, err := b.Tenant.ReadMailCA(ctx)
+	a, err := b.Tenant.MailCA.Read(ctx)
 	if err != nil || o.Requests {
 		return mailca.Issuer{}, err
 	}
@@ -164,7 +164,7 @@ func (b Batch) due(ctx context.Context, users []address.Email, o IssueOptions) (
 	for _, e := range entries {
 		here[e.User] = true
 	}
-	a, err := b.Tenant.MailCA()
+	a, err := b.Tenant.MailCA.Known()
 	expiries := a.Expiries()
 	elsewhere := 0
 	due := slices.DeleteFunc(slices.Clone(users), func(user address.Email) bool {

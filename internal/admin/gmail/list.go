@@ -32,7 +32,7 @@ type Listed struct {
 // List returns the certificates of users, or of everyone. With credentials it
 // asks Gmail too, and an error may come with the rows of the other users.
 func (b Batch) List(ctx context.Context, users []string, access Access) ([]Listed, error) {
-	a, err := b.Tenant.ReadMailCA(ctx)
+	a, err := b.Tenant.MailCA.Read(ctx)
 	if err != nil {
 		return nil, err
 	}

@@ -17,7 +17,7 @@ func (k *userKey) entry() mailca.Entry { return mailca.NewEntry(k.user, k.chain)
 // note enters certificates in the register, even after an interruption: their
 // files are written.
 func (b Batch) note(ctx context.Context, entries []mailca.Entry) error {
-	return b.Tenant.NoteCertificates(context.WithoutCancel(ctx), entries)
+	return b.Tenant.MailCA.List(context.WithoutCancel(ctx), entries)
 }
 
 // certificatesIn describes each chain among paths that has a wrapped key beside

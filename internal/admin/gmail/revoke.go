@@ -19,7 +19,7 @@ import (
 
 // Revoke revokes one certificate by its serial number, or all of a user's.
 func (b Batch) Revoke(ctx context.Context, target string, reason mailca.Reason) error {
-	a, err := b.Tenant.ReadMailCA(ctx)
+	a, err := b.Tenant.MailCA.Read(ctx)
 	if err != nil {
 		return err
 	}
@@ -30,12 +30,12 @@ func (b Batch) Revoke(ctx context.Context, target string, reason mailca.Reason) 
 			b.Report.say(string(e.User), "%s was revoked on %s", e.Serial, e.Revoked.Format(time.DateOnly))
 			continue
 		}
-		if err := b.Tenant.RevokeCertificate(ctx, e, reason); err != nil {
+		if err := b.Tenant.MailCA.Revoke(ctx, e, reason); err != nil {
 			return err
 		}
 		b.Report.say(string(e.User), "revoked %s; its key still opens mail, until `kacls gmail disable` or a block", e.Serial)
 	}
-	if behind := b.Tenant.MailRegister.MirrorErr(); behind != nil {
+	if behind := b.Tenant.MailCA.MirrorErr(); behind != nil {
 		b.Report.warn("backup.dir", "the mirror may lack this, so a restore could undo it: %v", behind)
 	}
 	if err == nil && len(a.Lost(time.Now())) > 0 {
@@ -47,7 +47,7 @@ func (b Batch) Revoke(ctx context.Context, target string, reason mailca.Reason) 
 // RestoreCA rebuilds the register from CRLs and from the folders that `issue`
 // wrote. It only adds, and believes a CRL for its signature alone.
 func (b Batch) RestoreCA(ctx context.Context, paths []string, acceptMissing bool) error {
-	a, err := b.Tenant.ReadMailCA(ctx)
+	a, err := b.Tenant.MailCA.Read(ctx)
 	if _, noCA := a.Current(); cmp.Or(err, noCA) != nil {
 		return cmp.Or(err, noCA)
 	}
@@ -90,7 +90,7 @@ func (b Batch) RestoreCA(ctx context.Context, paths []string, acceptMissing bool
 	if err := b.Report.result(); err != nil {
 		return err
 	}
-	if err := b.Tenant.RestoreRegister(ctx, found, note); err != nil {
+	if err := b.Tenant.MailCA.Restore(ctx, found, note); err != nil {
 		return err
 	}
 	b.Report.say("restored", "%s", note)

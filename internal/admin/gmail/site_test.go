@@ -12,6 +12,7 @@ import (
 
 	"kacls/internal/admin/gmail"
 	"kacls/internal/app/config"
+	"kacls/internal/app/install"
 	"kacls/internal/app/tenant"
 	"kacls/internal/core/envelope"
 	"kacls/internal/testkit/gmailtest"
@@ -43,7 +44,7 @@ func newSite(t *testing.T) *site {
 	cfg, err := config.Load(s.Write("kacls.yaml", configuration))
 	check(t, err)
 	logger := slog.New(slog.DiscardHandler)
-	_, err = tenant.Create(t.Context(), cfg, logger)
+	_, err = install.Site{Config: cfg, Logger: logger}.Create(t.Context())
 	check(t, err)
 	s.d, err = tenant.Open(t.Context(), cfg, logger)
 	check(t, err)

@@ -34,7 +34,7 @@ func (b Batch) Upload(ctx context.Context, o UploadOptions) error {
 	if err != nil {
 		return err
 	}
-	authority, err := b.Tenant.ReadMailCA(ctx)
+	authority, err := b.Tenant.MailCA.Read(ctx)
 	if err != nil {
 		return err
 	}

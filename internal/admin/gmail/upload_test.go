@@ -189,7 +189,7 @@ func TestACertificateThatIsWrappedTwice(t *testing.T) {
 	}
 
 	// Under another key version it is another key pair, if Gmail will have one.
-	_, err := s.d.Rotate(t.Context(), "")
+	_, err := s.d.KeyOps.Rotate(t.Context(), "")
 	check(t, err)
 	s.rewrap("out", "new").succeeds()
 	google.OncePerCertificate = true

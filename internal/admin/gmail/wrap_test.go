@@ -5,10 +5,8 @@ import (
 	"os"
 	"strings"
 	"testing"
-	"time"
 
 	"kacls/internal/admin/gmail"
-	"kacls/internal/core/keyring"
 )
 
 func TestBadFilesAreNamedAndTheRestGoOn(t *testing.T) {
@@ -128,10 +126,8 @@ func TestRewrap(t *testing.T) {
 	s.Write("in/b.pem", s.Bundle("b", certificate{Key: 1, Names: "email:" + bob}))
 	s.wrap(gmail.WrapOptions{PerimeterID: "mail"}).succeeds()
 	s.rewrap("out", "early").succeeds()
-	check(t, s.d.Keys.Update(t.Context(), func(ring *keyring.Ring) error {
-		_, err := ring.Rotate(time.Now(), keyring.Material{}, 0)
-		return err
-	}))
+	_, err := s.d.KeyOps.Rotate(t.Context(), "")
+	check(t, err)
 	s.wrap(gmail.WrapOptions{PerimeterID: "mail"}).succeeds()
 	s.rewrap("out", "early").says("another key version", "error: 2 failed")
 

@@ -44,7 +44,7 @@ func Fields(now time.Time) []Field {
 		{"operation", "an operation's `NAME`, such as unwrap or keys.rotate", func(q query, text string) error {
 			return add(&q.Operations, text, oneOf("operation", protocol.Operations()))
 		}},
-		{"outcome", "the `OUTCOME`: allowed, refused or error", func(q query, text string) error { return add(&q.Outcomes, text, oneOf("outcome", Outcomes())) }},
+		{"outcome", "the `OUTCOME`: allowed, refused, error or pending", func(q query, text string) error { return add(&q.Outcomes, text, oneOf("outcome", Outcomes())) }},
 		{"refusal", "a refusal `CODE`", func(q query, text string) error { return add(&q.Refusals, text, oneOf("refusal", protocol.Codes())) }},
 		{"request_id", "the request `ID` in the error that a user saw", func(q query, text string) error { return add(&q.RequestIDs, text, requestID) }},
 		{"actor", "`WHO` acted: an address in the console, or account@host on the command line", func(q query, text string) error { return add(&q.Actors, text, actor) }},
@@ -59,7 +59,9 @@ func Fields(now time.Time) []Field {
 }
 
 // Outcomes lists those that a record can have.
-func Outcomes() []audit.Outcome { return []audit.Outcome{audit.Allowed, audit.Refused, audit.Failed} }
+func Outcomes() []audit.Outcome {
+	return []audit.Outcome{audit.Allowed, audit.Refused, audit.Failed, audit.Pending}
+}
 
 // Query refuses a value that no record can have: in an incident, an empty
 // result must not be the result of a slip.

@@ -16,7 +16,7 @@ import (
 
 	"kacls/internal/app/backup"
 	"kacls/internal/app/config"
-	"kacls/internal/app/tenant"
+	"kacls/internal/app/install"
 	"kacls/internal/backend/certificate"
 	"kacls/internal/base/durable"
 	"kacls/internal/base/terminal"
@@ -26,7 +26,7 @@ import (
 
 // Made is a new service.
 type Made struct {
-	tenant.Created
+	install.Created
 	Config *config.Config
 	Plan   plan
 	// Identity is empty if the answers named a recipient.
@@ -94,7 +94,7 @@ func Create(ctx context.Context, path string, answers Answers) (made *Made, err 
 	}
 	ours = append(ours, path)
 
-	made.Created, err = tenant.Create(ctx, made.Config, slog.New(slog.DiscardHandler))
+	made.Created, err = install.Site{Config: made.Config, Logger: slog.New(slog.DiscardHandler)}.Create(ctx)
 	if err != nil && made.Backup != "" {
 		// From the backup on there are keys, and no failure is a reason to delete one.
 		ours = nil

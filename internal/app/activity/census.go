@@ -11,15 +11,15 @@ import (
 
 	"kacls/internal/core/audit"
 	"kacls/internal/core/envelope"
-	"kacls/internal/core/store"
 	"kacls/internal/state/auditlog"
+	"kacls/internal/state/store"
 )
 
 // Census counts the documents that each key version protects, from the audit log.
 type Census struct {
 	follower auditlog.Follower
 	records  *auditlog.Subscription
-	stored   store.Typed[census]
+	stored   store.Cache[census]
 }
 
 // NewCensus returns a census that keeps its result in documents.
@@ -27,7 +27,7 @@ func NewCensus(follower auditlog.Follower, documents store.Documents) *Census {
 	return &Census{
 		follower: follower,
 		records:  follower.Subscribe("census"),
-		stored:   store.Typed[census]{Documents: documents, Name: "census", Rebuilt: true},
+		stored:   store.Cache[census]{Documents: documents, Name: "census", Rebuilt: true},
 	}
 }
 

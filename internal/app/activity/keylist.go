@@ -7,7 +7,7 @@ import (
 
 	"kacls/internal/core/custody"
 	"kacls/internal/core/envelope"
-	"kacls/internal/core/keyring"
+	"kacls/internal/state/keyring"
 )
 
 // BackupStatus says what would bring a key version back.
@@ -32,6 +32,8 @@ type KeyVersion struct {
 	Resident custody.URI        `json:"resident,omitzero"`
 	Backup   BackupStatus       `json:"backup,omitzero"`
 	BackedUp time.Time          `json:"backed_up,omitzero"`
+	// DisabledKeys is set for a version in use that also has keys which are not.
+	DisabledKeys int `json:"disabled_keys,omitzero"`
 	Documents
 }
 
@@ -75,9 +77,18 @@ func (l KeyList) Versions(ctx context.Context) ([]KeyVersion, error) {
 			Backup:    backupStatus(v),
 			BackedUp:  v.BackedUp,
 			Documents: documents(v.ID),
+
+			DisabledKeys: disabledKeys(v),
 		})
 	}
 	return list, nil
+}
+
+func disabledKeys(v keyring.Version) int {
+	if v.State == keyring.Disabled {
+		return 0
+	}
+	return len(v.Keys()) - len(v.KeysInUse())
 }
 
 func backupStatus(v keyring.Version) BackupStatus {

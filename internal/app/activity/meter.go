@@ -7,15 +7,15 @@ import (
 
 	"kacls/internal/core/audit"
 	"kacls/internal/core/envelope"
-	"kacls/internal/core/store"
+	"kacls/internal/state/store"
 )
 
 // Meter gathers one process's share of some running totals, so that nobody has to
 // read the whole audit log for them. They are a convenience, and no evidence: a
 // crash loses the last few seconds. It is safe for concurrent use.
 type Meter struct {
-	storedUsage   store.Typed[Usage]
-	storedTraffic store.Typed[Traffic]
+	storedUsage   store.Cache[Usage]
+	storedTraffic store.Cache[Traffic]
 
 	mu      sync.Mutex
 	usage   Usage
@@ -25,8 +25,8 @@ type Meter struct {
 // NewMeter returns a meter that adds to the totals in documents.
 func NewMeter(documents store.Documents) *Meter {
 	return &Meter{
-		storedUsage:   store.Typed[Usage]{Documents: documents, Name: "usage"},
-		storedTraffic: store.Typed[Traffic]{Documents: documents, Name: "traffic"},
+		storedUsage:   store.Cache[Usage]{Documents: documents, Name: "usage"},
+		storedTraffic: store.Cache[Traffic]{Documents: documents, Name: "traffic"},
 	}
 }
 
@@ -62,7 +62,7 @@ func (m *Meter) SaveTraffic(ctx context.Context) error {
 // save adds pending to a stored total. It holds mu only for moments, since requests wait
 // for it, and puts back what it could not store.
 func save[T any](
-	ctx context.Context, mu *sync.Mutex, pending *T, to store.Typed[T], merge func(*T, T), isEmpty func(*T) bool,
+	ctx context.Context, mu *sync.Mutex, pending *T, to store.Cache[T], merge func(*T, T), isEmpty func(*T) bool,
 ) error {
 	var empty T
 	mu.Lock()

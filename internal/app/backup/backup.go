@@ -16,11 +16,20 @@ import (
 	"kacls/internal/base/durable"
 	"kacls/internal/base/secret"
 	"kacls/internal/base/textfile"
-	"kacls/internal/core/keyring"
+	"kacls/internal/state/keyring"
 )
 
 // header is the first line of the plaintext. The keyring's contents follow.
-const header, header1 = "kacls backup 2\n", "kacls backup 1\n"
+func header(format keyring.Format) []byte { return fmt.Appendf(nil, "kacls backup %d\n", format) }
+
+func cutHeader(plain []byte) (contents []byte, found bool) {
+	for format := keyring.Format(1); format <= keyring.LatestFormat; format++ {
+		if contents, found := bytes.CutPrefix(plain, header(format)); found {
+			return contents, true
+		}
+	}
+	return nil, false
+}
 
 // IdentityFile is the name under which `kacls init` leaves a recovery identity
 // beside the configuration, to be taken offline.
@@ -67,7 +76,7 @@ func Encrypt(ring *keyring.Ring, recipients []Recipient) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	return Seal(secret.New(append([]byte(header), contents.Reveal()...)), recipients)
+	return Seal(secret.New(append(header(ring.Format), contents.Reveal()...)), recipients)
 }
 
 // Seal returns an age file that any one of recipients can open.
@@ -95,10 +104,7 @@ func Read(path, identityFile string) (*keyring.Ring, error) {
 	if err != nil {
 		return nil, err
 	}
-	contents, ok := bytes.CutPrefix(plain.Reveal(), []byte(header))
-	if !ok {
-		contents, ok = bytes.CutPrefix(plain.Reveal(), []byte(header1))
-	}
+	contents, ok := cutHeader(plain.Reveal())
 	if !ok {
 		return nil, fmt.Errorf("%s is not a backup of a keyring, or is from a newer release", path)
 	}

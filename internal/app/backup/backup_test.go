@@ -16,7 +16,7 @@ import (
 	"github.com/go-json-experiment/json"
 
 	"kacls/internal/app/backup"
-	"kacls/internal/core/keyring"
+	"kacls/internal/state/keyring"
 	"kacls/internal/testkit"
 )
 
@@ -79,7 +79,7 @@ func TestBackupOpensAsDocumented(t *testing.T) {
 			} `json:"versions"`
 		}
 		must(t, json.Unmarshal(rest, &contents))
-		if string(header) != "kacls backup 2" || !bytes.Equal(contents.Versions[0].Key, theRing(t).Primary().Key.Reveal()) {
+		if string(header) != "kacls backup 3" || !bytes.Equal(contents.Versions[0].Key, theRing(t).Primary().Key.Reveal()) {
 			t.Errorf("the backup begins with %q, or holds another key", header)
 		}
 	}

@@ -1,21 +1,19 @@
 package backup
 
 import (
-	"context"
 	"crypto/rand"
-	"crypto/sha256"
+	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"strings"
 	"time"
 
-	"kacls/internal/backend/folder"
 	"kacls/internal/base/durable"
-	"kacls/internal/base/weburl"
 	"kacls/internal/core/envelope"
-	"kacls/internal/core/keyring"
-	"kacls/internal/core/store"
+	"kacls/internal/core/keys"
+	"kacls/internal/state/keyring"
 )
 
 // Settings say where backups go by themselves, and who can open them.
@@ -48,7 +46,7 @@ func (s Settings) Ahead(ring *keyring.Ring) (path string, id envelope.VersionID)
 	files, _ := os.ReadDir(s.Dir)
 	for _, file := range files {
 		var named envelope.VersionID
-		if _, err := fmt.Sscanf(file.Name(), family(ring)+"%d-", &named); err == nil && named <= ring.Newest()+keyring.MaxLost {
+		if _, err := fmt.Sscanf(file.Name(), family(ring)+"%d-", &named); err == nil && named <= ring.Newest()+keys.MaxLost {
 			if _, held := ring.Version(named); !held {
 				path, id = filepath.Join(s.Dir, file.Name()), named
 			}
@@ -70,22 +68,35 @@ func (s Settings) Current(ring *keyring.Ring) (string, error) {
 	return found, err
 }
 
-// Mirror is the folder where the service keeps a second copy of its state, sealed as
-// in the store. Unlike a backup, the service can open it. It implements [store.Documents].
-type Mirror struct{ folder.Documents }
-
-// Mirror returns the mirror of the service at url, as tenants may share a backup
-// folder. Its name sorts before any backup's.
-func (s Settings) Mirror(url weburl.Base) Mirror {
-	digest := sha256.Sum256([]byte(url.String()))
-	return Mirror{folder.Documents{Dir: filepath.Join(s.Dir, fmt.Sprintf("kacls-mirror-%x", digest[:4]))}}
-}
-
-// Update makes the folder, but not backup.dir: if the volume is gone, its mount point
-// is no place for keys.
-func (m Mirror) Update(ctx context.Context, name store.Name, change func(old []byte) ([]byte, error)) error {
-	if err := durable.Mkdir(m.Dir); err != nil {
+// Write stores a backup of ring in a new file.
+func Write(path string, ring *keyring.Ring, recipients []Recipient) error {
+	data, err := Encrypt(ring, recipients)
+	if err != nil {
 		return err
 	}
-	return m.Documents.Update(ctx, name, change)
+	err = durable.Create(path, data)
+	switch {
+	case errors.Is(err, fs.ErrExist):
+		return fmt.Errorf("%s exists, and a backup never replaces a file; name another", path)
+	case errors.Is(err, fs.ErrNotExist):
+		return fmt.Errorf("there is no folder %s", filepath.Dir(path))
+	}
+	return err
+}
+
+// Write stores a backup of ring in the folder, and returns its path. Without a folder it does nothing.
+func (s Settings) Write(ring *keyring.Ring, now time.Time) (string, error) {
+	if s.Dir == "" {
+		return "", nil
+	}
+	path := filepath.Join(s.Dir, FileName(ring, now))
+	// Not the parents: if the volume is gone, its mount point is no place for a backup.
+	err := durable.Mkdir(s.Dir)
+	if err == nil {
+		err = Write(path, ring, s.Recipients)
+	}
+	if err != nil {
+		return "", fmt.Errorf("backup.dir cannot be written: %w", err)
+	}
+	return path, nil
 }

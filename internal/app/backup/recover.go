@@ -16,7 +16,7 @@ import (
 	"kacls/internal/base/address"
 	"kacls/internal/core/audit"
 	"kacls/internal/core/envelope"
-	"kacls/internal/core/keyring"
+	"kacls/internal/core/keys"
 	"kacls/internal/core/protocol"
 )
 
@@ -36,12 +36,12 @@ type Recovered struct {
 }
 
 // Recover opens a wrapped data key or private key, given in base64.
-func Recover(ctx context.Context, keys envelope.Keys, wrapped string) (Recovered, error) {
-	recovered, err := open(ctx, keys, wrapped)
+func Recover(ctx context.Context, from envelope.Keys, wrapped string) (Recovered, error) {
+	recovered, err := open(ctx, from, wrapped)
 	switch {
 	case errors.Is(err, envelope.ErrInvalid):
 		return Recovered{}, fmt.Errorf("%w: it is damaged, from another service, or newer than this backup", err)
-	case errors.Is(err, keyring.ErrDestroyed):
+	case errors.Is(err, keys.ErrDestroyed):
 		return Recovered{}, fmt.Errorf("%w; try a backup from before that", err)
 	case err != nil:
 		return Recovered{}, err

@@ -17,7 +17,7 @@ import (
 	"kacls/internal/app/backup"
 	"kacls/internal/base/secret"
 	"kacls/internal/core/envelope"
-	"kacls/internal/core/keyring"
+	"kacls/internal/state/keyring"
 	"kacls/internal/testkit"
 )
 

@@ -3,36 +3,111 @@ package config
 import (
 	"crypto/sha256"
 	"fmt"
+	"strings"
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
 
+	"kacls/internal/base/account"
 	"kacls/internal/base/yamlfile"
+	"kacls/internal/core/custody"
+	"kacls/internal/state/access"
 )
 
-// Access is the part of a configuration that says who may do what, as JSON under the
-// file's own keys. Replicas should agree on it, though their files may differ.
+// Access is the part of a configuration that says who may do what, as the record of a start
+// or a reload holds it. Replicas should agree on it, though their files may differ.
 type Access map[string]jsontext.Value
 
-// ConsoleKey is the one key of [Access] that a replica may well lack.
-const ConsoleKey = "console"
+// Digests returns the SHA-256 of each key.
+func (a Access) Digests() map[string]string {
+	digests := map[string]string{}
+	for key, value := range a {
+		digests[key] = fmt.Sprintf("%x", sha256.Sum256(value))
+	}
+	return digests
+}
+
+var (
+	// moreAccessKeys are the access settings beside [access.RecordedKeys] and the webhooks.
+	moreAccessKeys = []string{
+		"url", "limits", "root_key", "previous_root_key", "backup.dir", "backup.recipients", "audit.retention", "audit.claims",
+	}
+	// fixedAccessKeys are those that only a restart can change.
+	fixedAccessKeys = []string{"trusted_proxies", "audit.stdout", "audit.syslog"}
+)
 
 func (c *checker) access(f file) {
-	// So that all of them fit in one line of the audit log, however they are escaped.
-	const longest = 16 << 10
-	f.Console.Listen, f.Console.URL, f.Console.ClientSecretFile, f.Console.TLS = "", "", "", consoleKeys{}.TLS
+	// How the console is reached differs between replicas, and admits nobody.
+	f.Console.Listen = ""
+	f.Console.URL = ""
+	f.Console.ClientSecretFile = ""
+	f.Console.TLS = consoleKeys{}.TLS
+	f.RootKey = c.out.RootKey
+
 	written := yamlfile.Plain(&f)
+	c.out.AccessValues = map[string]jsontext.Value{}
+	for _, keys := range [][]string{access.RecordedKeys(), moreAccessKeys, fixedAccessKeys} {
+		for _, key := range keys {
+			c.accessValue(written, key)
+		}
+	}
 	c.out.Access = Access{}
-	for _, key := range []string{"workspace_domains", "identity_providers", "authorization_issuers", "clock_leeway", "labels", "perimeters", "admins", "migration", ConsoleKey} {
-		if written[key] == nil {
-			continue
+	for _, key := range access.RecordedKeys() {
+		if value := c.out.AccessValues[key]; value != nil {
+			c.out.Access[key] = access.Abridged(value)
 		}
-		text, err := json.Marshal(written[key], json.Deterministic(true), jsontext.AllowInvalidUTF8(true))
-		if err != nil {
-			c.Problemf(yamlfile.Path(key), "cannot be put in the audit log: %v", err)
-		} else if len(text) > longest {
-			text = fmt.Appendf(nil, `"sha256:%x"`, sha256.Sum256(text))
-		}
-		c.out.Access[key] = text
 	}
 }
+
+func (c *checker) accessValue(written map[string]any, key string) {
+	outer, inner, nested := strings.Cut(key, ".")
+	value := written[outer]
+	if nested {
+		members, _ := value.(map[string]any)
+		value = members[inner]
+	}
+	if value == nil {
+		return
+	}
+	text, err := json.Marshal(value, json.Deterministic(true), jsontext.AllowInvalidUTF8(true))
+	if err != nil {
+		c.Problemf(yamlfile.Path(key), "cannot be put in the audit log: %v", err)
+	}
+	c.out.AccessValues[key] = text
+}
+
+func (c *Config) keepFixedAccess(running *Config) {
+	for _, key := range fixedAccessKeys {
+		delete(c.AccessValues, key)
+		if value := running.AccessValues[key]; value != nil {
+			c.AccessValues[key] = value
+		}
+	}
+}
+
+// AccessSettings returns the settings that decide who gets a key or who hears of it. It
+// reads the webhooks' files.
+func (c *Config) AccessSettings() access.Settings {
+	settings := access.Settings{Values: c.AccessValues}
+	for _, w := range c.Webhooks {
+		settings.Webhooks = append(settings.Webhooks, w.Stored())
+	}
+	return settings
+}
+
+// ReplicaName tells a service under c from the others on its store.
+func (c *Config) ReplicaName() string {
+	return fmt.Sprintf("%s (%s)", account.Host(), c.Network.Listen)
+}
+
+// RootKeyDigests stands for the root keys that a service under c may use.
+func (c *Config) RootKeyDigests() []string {
+	digests := []string{DigestOfRootKey(c.RootKey)}
+	if c.PreviousRootKey != "" {
+		digests = append(digests, DigestOfRootKey(c.PreviousRootKey))
+	}
+	return digests
+}
+
+// DigestOfRootKey is one item of [Config.RootKeyDigests].
+func DigestOfRootKey(uri custody.URI) string { return fmt.Sprintf("%x", sha256.Sum256([]byte(uri))) }

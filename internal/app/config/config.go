@@ -12,6 +12,8 @@ import (
 	"path/filepath"
 	"time"
 
+	"github.com/go-json-experiment/json/jsontext"
+
 	"kacls/internal/app/backup"
 	"kacls/internal/app/cseconfig"
 	"kacls/internal/backend/forward"
@@ -36,6 +38,8 @@ type Config struct {
 	// Warnings are in the order of their lines.
 	Warnings []Warning
 	Access   Access
+	// AccessValues are all the access settings but the webhooks, as they are written.
+	AccessValues map[string]jsontext.Value
 
 	URL              weburl.Base
 	Name             string

@@ -63,9 +63,10 @@ func parse(t *testing.T, text string) *config.Config {
 // rules as source, since compiled programs cannot be compared.
 func meaning(cfg *config.Config) string {
 	settings := *cfg
-	// These two keep the text as it is written.
+	// These keep the text as it is written.
 	clear(settings.Digest[:])
 	settings.Access = nil
+	settings.AccessValues = nil
 	return fmt.Sprintf("%+v", settings)
 }
 

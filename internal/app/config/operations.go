@@ -75,6 +75,7 @@ func (c *Config) KeepFixed(running *Config) (keys []string) {
 	keep(&keys, "console.listen, console.url or console.tls", &c.Console.ConsoleListener, running.Console.ConsoleListener)
 	keep(&keys, "audit.stdout", &c.Audit.Copies.Stdout, running.Audit.Copies.Stdout)
 	keep(&keys, "audit.syslog", &c.Audit.Copies.Syslog, running.Audit.Copies.Syslog)
+	c.keepFixedAccess(running)
 	return keys
 }
 

@@ -11,9 +11,9 @@ import (
 
 	"kacls/internal/base/spill"
 	"kacls/internal/core/audit"
-	"kacls/internal/core/keyring"
 	"kacls/internal/core/protocol"
 	"kacls/internal/state/auditlog"
+	"kacls/internal/state/keyring"
 )
 
 // Extractor makes extracts of one service's log.

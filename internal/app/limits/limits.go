@@ -18,6 +18,7 @@ import (
 	"kacls/internal/core/service"
 	"kacls/internal/core/tally"
 	"kacls/internal/state/auditlog"
+	"kacls/internal/state/blocklist"
 )
 
 const (
@@ -31,7 +32,7 @@ const (
 type Parts struct {
 	Follower auditlog.Follower
 	Tally    *tally.Tally
-	Blocks   *blocks.List
+	Blocks   *blocklist.List
 	// Settings returns those in force.
 	Settings func() *service.Settings
 	// LastWritten returns this process's last record, if it has one.
@@ -70,8 +71,8 @@ func (e *Enforcer) Recount(ctx context.Context) {
 	}
 }
 
-// Enforce acts on what was due before it read the log. The record of a lift
-// is there before the block ends, so no count from before a lift blocks again.
+// Enforce acts on what was due before it read the log. The record of a lift follows the
+// block's end at once, so a count from before a lift does not block again.
 func (e *Enforcer) Enforce(ctx context.Context) error {
 	due := e.parts.Tally.Due()
 	reading, cancel := context.WithTimeout(ctx, readDeadline)

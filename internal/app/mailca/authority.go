@@ -9,7 +9,7 @@ import (
 
 	"kacls/internal/base/address"
 	"kacls/internal/core/protocol"
-	"kacls/internal/core/store"
+	"kacls/internal/state/store"
 )
 
 // How long before their expiry the doctor and the alerts speak of certificates.

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"kacls/internal/base/address"
-	"kacls/internal/core/keyring"
+	"kacls/internal/state/keyring"
 )
 
 // MaxValidity is the longest life of a user's certificate that the Forum allows.

@@ -26,7 +26,7 @@ import (
 
 	"kacls/internal/app/mailca"
 	"kacls/internal/base/address"
-	"kacls/internal/core/keyring"
+	"kacls/internal/state/keyring"
 	"kacls/internal/testkit"
 )
 

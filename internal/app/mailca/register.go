@@ -1,7 +1,6 @@
 package mailca
 
 import (
-	"context"
 	"crypto/x509"
 	"fmt"
 	"math/big"
@@ -10,7 +9,7 @@ import (
 	"time"
 
 	"kacls/internal/base/address"
-	"kacls/internal/core/store"
+	"kacls/internal/state/store"
 )
 
 // Document is the name of the stored [Register].
@@ -42,25 +41,25 @@ func NewEntry(user address.Email, chain []*x509.Certificate) Entry {
 
 func (e Entry) key() string { return string(e.Issuer) + " " + string(e.Serial) }
 
-// Keep returns the register of a tenant. A lost one is begun anew, since
-// [Register.Covers] then shows the loss.
-func Keep(home store.Home) *store.Kept[Register] {
-	return store.Keep(home, store.Kind[Register]{Name: Document, IfLost: func(context.Context, error) error { return nil }})
-}
-
 // Merge keeps every certificate and its first revocation.
 func (r Register) Merge(other Register) Register {
 	return Register{
-		Covers: store.Set(r.Covers, other.Covers),
-		Entries: store.Union(r.Entries, other.Entries, Entry.key, func(a, b Entry) Entry {
-			a.User, a.Expires, a.Revoked = max(a.User, b.User), store.Later(a.Expires, b.Expires), store.Earlier(a.Revoked, b.Revoked)
-			// A stolen key is the gravest reason.
-			if b.Reason == KeyCompromise || a.Reason != KeyCompromise && b.Reason > a.Reason {
-				a.Reason = b.Reason
-			}
-			return a
-		}),
+		Covers:  store.Set(r.Covers, other.Covers),
+		Entries: store.Union(r.Entries, other.Entries, Entry.key, Entry.merge),
 	}
+}
+
+func (e Entry) merge(other Entry) Entry {
+	e.User = max(e.User, other.User)
+	e.Expires = store.Later(e.Expires, other.Expires)
+	e.Revoked = store.Earlier(e.Revoked, other.Revoked)
+	// A stolen key is the gravest reason.
+	if e.Reason == KeyCompromise || other.Reason == KeyCompromise {
+		e.Reason = KeyCompromise
+	} else {
+		e.Reason = max(e.Reason, other.Reason)
+	}
+	return e
 }
 
 // Find returns what is known of the certificate that e describes.

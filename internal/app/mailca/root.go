@@ -25,8 +25,8 @@ import (
 
 	"kacls/internal/base/address"
 	"kacls/internal/base/secret"
-	"kacls/internal/core/keyring"
-	"kacls/internal/core/store"
+	"kacls/internal/state/keyring"
+	"kacls/internal/state/store"
 )
 
 const (

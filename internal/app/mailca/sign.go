@@ -11,7 +11,7 @@ import (
 	"math/big"
 	"time"
 
-	"kacls/internal/core/store"
+	"kacls/internal/state/store"
 )
 
 const (

@@ -1,75 +1,122 @@
 package tenant
 
 import (
+	"bytes"
+	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"maps"
 	"time"
 
+	"kacls/internal/app/keyops"
+	"kacls/internal/backend/forward"
+	"kacls/internal/base/schedule"
 	"kacls/internal/core/audit"
-	"kacls/internal/core/keyring"
 	"kacls/internal/core/protocol"
+	"kacls/internal/core/snapshot"
+	"kacls/internal/state"
+	"kacls/internal/state/access"
+	"kacls/internal/state/keyring"
+	"kacls/internal/state/replicas"
 )
 
-// choreDeadline bounds a chore that only reads or writes a small document.
-const choreDeadline = 4 * time.Second
-
-// Chore names a piece of background work, in logs and metrics.
-type Chore string
+const (
+	// choreDeadline bounds a chore that only reads or writes a small document.
+	choreDeadline = 4 * time.Second
+	// rootKeyDeadline bounds one that may call a slow root key several times.
+	rootKeyDeadline = 2 * time.Minute
+)
 
 // The chores that every service runs.
 const (
-	FollowKeyring   Chore = "follow_keyring"
-	FollowBlocks    Chore = "follow_blocks"
-	FollowGrants    Chore = "follow_grants"
-	FollowHeads     Chore = "follow_heads"
-	EnforceLimits   Chore = "enforce_limits"
-	KeepMirror      Chore = "keep_mirror"
-	RecordHealings  Chore = "record_healings"
-	CompleteKeyring Chore = "complete_keyring"
-	RefreshKeys     Chore = "refresh_issuer_keys"
-	KeepIssuerKeys  Chore = "keep_issuer_keys"
-	ProbeAudit      Chore = "probe_audit"
-	CountRefusals   Chore = "count_refusals"
-	SaveUsage       Chore = "save_usage"
-	SaveTraffic     Chore = "save_traffic"
-	CountDocuments  Chore = "count_documents"
-	RotateKeys      Chore = "rotate_keys"
-	PruneAudit      Chore = "prune_audit"
-	Announce        Chore = "announce_replica"
+	FollowKeyring   schedule.Task = "follow_keyring"
+	FollowBlocks    schedule.Task = "follow_blocks"
+	FollowGrants    schedule.Task = "follow_grants"
+	FollowHeads     schedule.Task = "follow_heads"
+	FollowForks     schedule.Task = "follow_forks"
+	FollowSettings  schedule.Task = "follow_settings"
+	EnforceLimits   schedule.Task = "enforce_limits"
+	KeepMirror      schedule.Task = "keep_mirror"
+	CompleteKeyring schedule.Task = "complete_keyring"
+	RefreshKeys     schedule.Task = "refresh_issuer_keys"
+	KeepIssuerKeys  schedule.Task = "keep_issuer_keys"
+	ProbeAudit      schedule.Task = "probe_audit"
+	CountRefusals   schedule.Task = "count_refusals"
+	SaveUsage       schedule.Task = "save_usage"
+	SaveTraffic     schedule.Task = "save_traffic"
+	CountDocuments  schedule.Task = "count_documents"
+	RotateKeys      schedule.Task = "rotate_keys"
+	PruneAudit      schedule.Task = "prune_audit"
+	Announce        schedule.Task = "announce_replica"
 )
 
 func (r *Running) startChores() {
-	r.Every(FollowKeyring, time.Second, choreDeadline, r.Keys.Refresh)
-	r.Every(FollowBlocks, time.Second, choreDeadline, r.Blocks.Refresh)
-	r.Every(FollowGrants, time.Second, choreDeadline, r.Grants.Sync)
-	r.Every(FollowHeads, 5*time.Second, choreDeadline, r.followHeads)
-	r.Every(KeepMirror, time.Second, choreDeadline, r.keepMirror)
-	r.Every(RecordHealings, time.Second, choreDeadline, r.recordHealings)
-	// Only once, or replicas whose configurations differ would take turns at it.
-	var bound bool
-	r.Every(CompleteKeyring, 10*time.Second, time.Minute, func(ctx context.Context) (err error) {
-		if !bound {
-			err = r.bind(ctx)
-			bound = err == nil
-		}
-		return errors.Join(err, r.Keys.AddChecks(ctx))
-	})
-	r.Every(RefreshKeys, time.Second, choreDeadline, func(context.Context) error {
+	every := r.Chores.Every
+	every(FollowKeyring, time.Second, snapshot.RefreshDeadline, r.Keys.Refresh)
+	every(FollowBlocks, time.Second, snapshot.RefreshDeadline, r.Blocks.Refresh)
+	every(FollowGrants, time.Second, choreDeadline, r.Grants.Sync)
+	every(FollowHeads, time.Second, choreDeadline, r.headsFollower())
+	every(FollowForks, time.Second, choreDeadline, r.Gate.SyncForks)
+	every(FollowSettings, time.Second, snapshot.RefreshDeadline, r.followSettings)
+	every(KeepMirror, time.Second, choreDeadline, r.Gate.KeepMirror)
+	every(CompleteKeyring, 10*time.Second, time.Minute, r.keyringCompleter())
+	every(RefreshKeys, time.Second, choreDeadline, func(context.Context) error {
 		r.Service.Settings().Verifier.Refresh()
 		return nil
 	})
-	r.Every(KeepIssuerKeys, time.Second, choreDeadline, r.keepIssuerKeys)
-	r.Every(ProbeAudit, time.Second, choreDeadline, r.probeAudit)
-	r.Every(CountRefusals, 10*time.Second, choreDeadline, func(context.Context) error { return r.Service.RecordSuppressed() })
-	r.Every(SaveUsage, 2*time.Second, choreDeadline, r.Activity.SaveUsage)
-	r.Every(SaveTraffic, 30*time.Second, choreDeadline, r.Activity.SaveTraffic)
-	r.Every(CountDocuments, time.Minute, time.Hour, r.Census.Update)
-	r.Every(RotateKeys, time.Minute, time.Minute, func(ctx context.Context) error { return r.RotateIfDue(ctx, now()) })
+	every(KeepIssuerKeys, time.Second, choreDeadline, r.keepIssuerKeys)
+	every(ProbeAudit, time.Second, choreDeadline, r.probeAudit)
+	every(CountRefusals, 10*time.Second, choreDeadline, func(context.Context) error { return r.Service.RecordSuppressed() })
+	every(SaveUsage, 2*time.Second, choreDeadline, r.Activity.SaveUsage)
+	every(SaveTraffic, 30*time.Second, choreDeadline, r.Activity.SaveTraffic)
+	every(CountDocuments, time.Minute, time.Hour, r.Census.Update)
+	every(RotateKeys, time.Minute, rootKeyDeadline, func(ctx context.Context) error { return r.KeyOps.RotateIfDue(ctx, state.Now()) })
 	retention := func() time.Duration { return r.Current().Audit.Retention }
-	r.Every(PruneAudit, time.Second, time.Hour, r.Pruner.Hourly(r.Service.ConfirmedTime, retention))
-	r.Every(Announce, time.Second, choreDeadline, r.announcer())
+	every(PruneAudit, time.Second, time.Hour, r.Pruner.Hourly(r.Service.ConfirmedTime, retention))
+	every(Announce, time.Second, choreDeadline, r.announcer())
+}
+
+func (r *Running) keepIssuerKeys(ctx context.Context) error {
+	return r.issuerKeys.Sync(ctx, r.Service.Settings().Verifier)
+}
+
+// headsFollower looks each second, since any other deployment on the mirror shows there
+// first. It writes less often.
+func (r *Running) headsFollower() func(context.Context) error {
+	const saveEvery = 5 * time.Second
+	var saved time.Time
+	return func(ctx context.Context) error {
+		err := r.Heads.Sync(ctx)
+		if time.Since(saved) < saveEvery {
+			return err
+		}
+		saved = time.Now()
+		return cmp.Or(err, r.Heads.Save(ctx, r.Audit))
+	}
+}
+
+func (r *Running) followSettings(ctx context.Context) error {
+	if err := r.Reloader.RecordSettings(ctx); err != nil {
+		return err
+	}
+	return r.Access.SendFarewells(ctx, func(ctx context.Context, f access.Farewell) error {
+		return forward.PostFarewell(ctx, r.Config.Name, f)
+	})
+}
+
+// keyringCompleter adds what an earlier release, or a change of URL, has left out.
+func (r *Running) keyringCompleter() func(context.Context) error {
+	if err := keyops.SchemaMismatch(r.Store); err != nil {
+		r.logger.Warn("the configuration names another schema than the one in use", "error", err)
+	}
+	// Only once, or replicas whose configurations differ would take turns at it.
+	ownerNoted := false
+	return func(ctx context.Context) (err error) {
+		if !ownerNoted {
+			err = r.KeyOps.NoteOwner(ctx)
+			ownerNoted = err == nil
+		}
+		return errors.Join(err, r.Blocks.LeaveFormat1(ctx), r.Keys.AddChecks(ctx))
+	}
 }
 
 // probeAudit finds the end of an outage when no request does: a load balancer
@@ -81,59 +128,22 @@ func (r *Running) probeAudit(context.Context) error {
 	return r.Record(audit.Record{Operation: protocol.AuditResumed})
 }
 
-// Every runs a chore now, and then at each interval, until the service stops. It
-// logs a failure when it begins and ends, rather than at each attempt.
-func (r *Running) Every(name Chore, interval, deadline time.Duration, chore func(context.Context) error) {
-	r.noteTrouble(name, nil)
-	r.chores.Go(func() {
-		ticker := time.NewTicker(interval)
-		defer ticker.Stop()
-		for failing := false; ; {
-			bounded, cancel := context.WithTimeout(r.lifetime, deadline)
-			err := chore(bounded)
-			if cancel(); r.lifetime.Err() != nil {
-				return
+func (r *Running) announcer() func(context.Context) error {
+	signsWith := r.Keys.Ring().AuditPublicKey()
+	return func(ctx context.Context) error {
+		if next := r.Keys.Ring().AuditPublicKey(); !bytes.Equal(next, signsWith) {
+			// Once this record is written, so is every one that the old key signs.
+			if err := r.Record(audit.Record{Operation: protocol.AuditProbe, Detail: "this replica signs with the new audit key"}); err != nil {
+				return err
 			}
-			if err != nil && !failing {
-				r.logger.Error("background work is failing", "chore", name, "error", err)
-			} else if err == nil && failing {
-				r.logger.Info("background work succeeds again", "chore", name)
-			}
-			failing = err != nil
-			r.noteTrouble(name, err)
-			select {
-			case <-r.lifetime.Done():
-				return
-			case <-ticker.C:
-			}
+			signsWith = next
 		}
-	})
-}
-
-func (r *Running) noteTrouble(name Chore, err error) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.troubles[name] = err
-}
-
-// Troubles returns how each chore last ended: nil if it succeeded.
-func (r *Running) Troubles() map[Chore]error {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return maps.Clone(r.troubles)
-}
-
-// Ready says why requests should go to another replica, if they should. An
-// issuer's or a custodian's outage is no reason: it hits all replicas alike, and
-// stops only some requests.
-func (r *Running) Ready(ctx context.Context) error {
-	if err := r.Audit.Failure(); err != nil {
-		return fmt.Errorf("%w: %w", ErrAuditUnwritable, err)
+		cfg := r.Current()
+		return r.Replicas.Announce(ctx, cfg.ReplicaName(), replicas.Replica{
+			Access:   cfg.Access.Digests(),
+			Format:   int(keyring.LatestFormat),
+			AuditKey: signsWith,
+			RootKeys: cfg.RootKeyDigests(),
+		})
 	}
-	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
-	defer cancel()
-	if _, err := r.Store.Get(ctx, keyring.Document); err != nil {
-		return fmt.Errorf("the store cannot be read: %w", err)
-	}
-	return r.Keys.Following(ctx)
 }

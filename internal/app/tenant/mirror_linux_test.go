@@ -10,9 +10,10 @@ import (
 
 	"kacls/internal/app/backup"
 	"kacls/internal/app/config"
+	"kacls/internal/app/install"
 	"kacls/internal/app/tenant"
-	"kacls/internal/core/keyring"
 	"kacls/internal/core/limit"
+	"kacls/internal/state/keyring"
 	"kacls/internal/testkit"
 )
 
@@ -30,7 +31,7 @@ func TestHangIsHeldAgainstItsBackupFolderAlone(t *testing.T) {
 		return cfg
 	}
 	cfg := configure("hanging")
-	_, err = tenant.Create(ctx, cfg, quiet)
+	_, err = install.Site{Config: cfg, Logger: quiet}.Create(ctx)
 	must(t, err)
 	open := func() *tenant.Tenant {
 		d, err := tenant.Open(ctx, cfg, quiet)
@@ -40,7 +41,7 @@ func TestHangIsHeldAgainstItsBackupFolderAlone(t *testing.T) {
 	}
 
 	// A read of a pipe lasts until its writer closes it.
-	path := cfg.Backup.Mirror(cfg.URL).Path(keyring.Document)
+	path := cfg.Backup.Mirror(cfg.URL).Folder.Path(keyring.Document)
 	must(t, os.Remove(path))
 	must(t, syscall.Mkfifo(path, 0o600))
 	pipe, err := os.OpenFile(path, os.O_RDWR, 0)
@@ -50,7 +51,7 @@ func TestHangIsHeldAgainstItsBackupFolderAlone(t *testing.T) {
 	must(t, os.Remove(path))
 
 	// A tenant that waits is opened again and again, and each call that hangs costs a thread.
-	if err := open().MirrorErr(); err == nil || !strings.Contains(err.Error(), "gave no answer") {
+	if err := open().Gate.MirrorErr(); err == nil || !strings.Contains(err.Error(), "gave no answer") {
 		t.Errorf("a folder that still owes an answer is asked again: %v", err)
 	}
 
@@ -58,7 +59,7 @@ func TestHangIsHeldAgainstItsBackupFolderAlone(t *testing.T) {
 	must(t, err)
 	defer running.Stop()
 	moved := configure("sound")
-	_, err = running.Reload()
+	_, err = running.Reloader.Reload(ctx)
 	must(t, err)
 	testkit.Eventually(t, "the new folder has a mirror", func() bool {
 		_, err := moved.Backup.Mirror(moved.URL).Get(ctx, keyring.Document)

@@ -11,13 +11,15 @@ import (
 
 	"kacls/internal/app/backup"
 	"kacls/internal/app/config"
+	"kacls/internal/app/install"
 	"kacls/internal/app/mailca"
 	"kacls/internal/app/tenant"
 	"kacls/internal/core/audit"
 	"kacls/internal/core/blocks"
 	"kacls/internal/core/limit"
 	"kacls/internal/core/protocol"
-	"kacls/internal/core/store"
+	"kacls/internal/state"
+	"kacls/internal/state/store"
 	"kacls/internal/testkit"
 )
 
@@ -30,7 +32,7 @@ func newTenant(t *testing.T, settings string) *tenant.Tenant {
 		"identity_providers: [{name: corp, issuer: 'http://127.0.0.1:1', audiences: [web]}]\nbackup: {dir: backups, recipients: [%s]}\n%s", recipient, settings), 0o600))
 	cfg, err := config.Load(filepath.Join(dir, "kacls.yaml"))
 	must(t, err)
-	_, err = tenant.Create(t.Context(), cfg, quiet)
+	_, err = install.Site{Config: cfg, Logger: quiet}.Create(t.Context())
 	must(t, err)
 	d, err := tenant.Open(t.Context(), cfg, quiet)
 	must(t, err)
@@ -69,17 +71,17 @@ func TestStartWaitsUntilTheLimitsHaveCounted(t *testing.T) {
 func TestFailureToMirrorOneDocumentIsReportedUntilItEnds(t *testing.T) {
 	t.Parallel()
 	d := newTenant(t, "")
-	path := d.Config.Backup.Mirror(d.Config.URL).Path(mailca.Document)
+	path := d.Config.Backup.Mirror(d.Config.URL).Folder.Path(mailca.Document)
 	must(t, os.MkdirAll(path, 0o700))
-	if err := d.CheckMirror(t.Context()); err == nil || !strings.Contains(err.Error(), path) {
+	if err := d.Gate.CheckMirror(t.Context()); err == nil || !strings.Contains(err.Error(), path) {
 		t.Errorf("the doctor would find %v", err)
 	}
 	// No chore of this package follows the register.
-	must(t, d.RestoreRegister(t.Context(), mailca.Register{Covers: []mailca.ID{"ca"}}, ""))
+	must(t, d.MailCA.Restore(t.Context(), mailca.Register{Covers: []mailca.ID{"ca"}}, ""))
 	running := start(t, d)
-	testkit.Eventually(t, "the failure is reported", func() bool { return running.Troubles()[tenant.KeepMirror] != nil })
+	testkit.Eventually(t, "the failure is reported", func() bool { return running.Chores.Troubles()[tenant.KeepMirror] != nil })
 	must(t, os.Remove(path))
-	testkit.Eventually(t, "the failure is over", func() bool { return running.Troubles()[tenant.KeepMirror] == nil })
+	testkit.Eventually(t, "the failure is over", func() bool { return running.Chores.Troubles()[tenant.KeepMirror] == nil })
 	if info, err := os.Stat(path); err != nil || info.Size() == 0 {
 		t.Errorf("the mirror has no register: %v", err)
 	}
@@ -89,7 +91,8 @@ func TestFailureToMirrorOneDocumentIsReportedUntilItEnds(t *testing.T) {
 func TestStartWaitsForAReplicaToPutTheBlocksBack(t *testing.T) {
 	t.Parallel()
 	running, bob := newTenant(t, ""), blocks.Target{User: "bob@example.com"}
-	must(t, running.Block(t.Context(), tenant.Actor{}, bob, "left"))
+	_, err := running.Blocks.Add(t.Context(), state.Author{}, bob, "left")
+	must(t, err)
 	must(t, os.Remove(filepath.Join(running.Config.DataDir, "blocks.json")))
 	must(t, os.RemoveAll(running.Config.Backup.Dir))
 	d, err := tenant.Open(t.Context(), running.Config, quiet)

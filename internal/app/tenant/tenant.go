@@ -1,5 +1,5 @@
-// Package tenant puts the parts together as a configuration describes
-// them: the store, the keyring, the audit log and the running service.
+// Package tenant puts the parts together as a configuration describes them: the store, the
+// gate and its documents, the audit log and the running service. It decides nothing itself.
 package tenant
 
 import (
@@ -9,60 +9,62 @@ import (
 	"io/fs"
 	"log/slog"
 	"os"
-	"os/user"
-	"strconv"
 	"sync/atomic"
 	"time"
 
 	"kacls/internal/app/activity"
 	"kacls/internal/app/config"
 	"kacls/internal/app/evidence"
+	"kacls/internal/app/keyops"
 	"kacls/internal/app/mailca"
 	"kacls/internal/backend/custodian/locate"
 	"kacls/internal/backend/folder"
 	"kacls/internal/backend/postgres"
+	"kacls/internal/base/address"
 	"kacls/internal/base/secret"
 	"kacls/internal/core/audit"
-	"kacls/internal/core/blocks"
-	"kacls/internal/core/custody"
-	"kacls/internal/core/keyring"
-	"kacls/internal/core/service"
-	"kacls/internal/core/store"
-	"kacls/internal/core/takeout"
 	"kacls/internal/core/tally"
+	"kacls/internal/state"
+	"kacls/internal/state/access"
 	"kacls/internal/state/auditlog"
+	"kacls/internal/state/blocklist"
+	"kacls/internal/state/grants"
+	"kacls/internal/state/heads"
+	"kacls/internal/state/keyring"
+	"kacls/internal/state/replicas"
+	"kacls/internal/state/store"
 )
 
 // ErrNoKeyring means that the store holds no keyring.
 var ErrNoKeyring = errors.New("there is no keyring")
 
-// Tenant is an open keyring and a writer of its audit log.
+// Tenant is the parts of one deployment, in one process.
 type Tenant struct {
 	// Config is the configuration at the start; see [Tenant.Current].
-	Config    *config.Config
-	Store     store.Store
-	Keys      *keyring.Keeper
-	Audit     *audit.Log
-	Blocks    *blocks.List
-	Grants    takeout.Ledger
+	Config *config.Config
+	Store  store.Store
+	Audit  *audit.Log
+
+	// Gate guards the documents that follow it.
+	Gate   *state.Gate
+	Keys   *keyring.Keeper
+	Blocks *blocklist.List
+	Grants grants.Ledger
+	MailCA mailca.Keeper
+	Access *access.Keeper
+	Heads  heads.Memory
+
+	KeyOps    keyops.Manager
+	Replicas  replicas.List
 	Activity  *activity.Meter
 	Census    *activity.Census
 	KeyList   activity.KeyList
 	Extractor evidence.Extractor
 	Pruner    evidence.Pruner
 	Tally     *tally.Tally
-	// MailRegister lists users' S/MIME certificates.
-	MailRegister *store.Kept[mailca.Register]
 
-	logger   *slog.Logger
-	current  atomic.Pointer[config.Config]
-	heads    *store.Kept[heads]
-	healings healings
-	mirrored mirrored
-	// opened is set once Keys is.
-	opened atomic.Bool
-	// serving is set once the service has started. What follows is its own doing.
-	serving atomic.Bool
+	logger  *slog.Logger
+	current atomic.Pointer[config.Config]
 }
 
 // Current returns the configuration as of the last reload.
@@ -82,52 +84,107 @@ func OpenStore(ctx context.Context, cfg *config.Config) (store.Store, error) {
 // Open opens an existing deployment, and writes nothing. It never makes a keyring:
 // a lost volume must not turn into a fresh key.
 func Open(ctx context.Context, cfg *config.Config, logger *slog.Logger) (*Tenant, error) {
-	return assemble(ctx, cfg, logger, func(s store.Store, home keyring.Home) (*keyring.Keeper, error) {
-		keys, err := keyring.Open(ctx, home)
-		if _, missing := os.Stat(cfg.DataDir); cfg.DataDir != "" && errors.Is(missing, fs.ErrNotExist) {
-			// More likely a volume that is not mounted than one to rebuild from the mirror.
-			err = store.ErrNotFound
-		}
-		switch {
-		case errors.Is(err, keyring.ErrMirrorShut) && errors.Is(err, store.ErrNotFound):
-			return nil, fmt.Errorf("%w: %w. Correct root_key; if that key is lost, run `kacls keys restore`", ErrNoKeyring, err)
-		case errors.Is(err, store.ErrNotFound):
-			return nil, fmt.Errorf("%w at %s. For a new service, run `kacls keys init`. "+
-				"If this one has ever wrapped a key, do not: mount its data, or run `kacls keys restore`", ErrNoKeyring, s.Where(keyring.Document))
-		case err == nil:
-			err = checkTenant(ctx, cfg, s, keys.Ring())
-		}
-		if err != nil {
-			return nil, fmt.Errorf("opening %s with %s: %w", s.Where(keyring.Document), cfg.RootKey, err)
-		}
-		return keys, nil
-	})
+	t, err := Assemble(ctx, cfg, logger)
+	if err != nil {
+		return nil, err
+	}
+	if err := t.openKeyring(ctx); err != nil {
+		return nil, errors.Join(err, t.Close())
+	}
+	// Without them the log still vouches for what it has.
+	_, _ = t.Heads.Load(ctx)
+	return t, nil
 }
 
-func assemble(ctx context.Context, cfg *config.Config, logger *slog.Logger, open func(store.Store, keyring.Home) (*keyring.Keeper, error)) (*Tenant, error) {
+func (t *Tenant) openKeyring(ctx context.Context) error {
+	where := t.Store.Where(keyring.Document)
+	errMissing := fmt.Errorf("%w at %s. For a new service, run `kacls keys init`. "+
+		"If this one has ever wrapped a key, do not: mount its data, or run `kacls keys restore`", ErrNoKeyring, where)
+	if t.Config.DataDir != "" {
+		// More likely a volume that is not mounted than one to rebuild from the mirror.
+		if _, err := os.Stat(t.Config.DataDir); errors.Is(err, fs.ErrNotExist) {
+			return errMissing
+		}
+	}
+	err := t.Keys.Open(ctx)
+	switch {
+	case errors.Is(err, keyring.ErrMirrorShut) && errors.Is(err, store.ErrNotFound):
+		return fmt.Errorf("%w: %w. Correct root_key; if that key is lost, run `kacls keys restore`", ErrNoKeyring, err)
+	case errors.Is(err, store.ErrNotFound):
+		return errMissing
+	case err == nil:
+		err = t.KeyOps.CheckOwner(ctx)
+	}
+	if err != nil {
+		return fmt.Errorf("opening %s with %s: %w", where, t.Config.RootKey, err)
+	}
+	return nil
+}
+
+// Assemble connects to the store, and reads nothing. Its caller opens or installs the keyring.
+func Assemble(ctx context.Context, cfg *config.Config, logger *slog.Logger) (*Tenant, error) {
 	s, err := OpenStore(ctx, cfg)
 	if err != nil {
 		return nil, err
 	}
-	t := &Tenant{Config: cfg, Store: s, Activity: activity.NewMeter(s), Tally: tally.New(), logger: logger}
+	t := &Tenant{Config: cfg, Store: s, Tally: tally.New(), logger: logger}
 	t.current.Store(cfg)
-	t.Keys, err = open(s, keyring.Home{
-		Places: t.keyringPlaces(), Root: rootAt(cfg, cfg.RootKey), Openers: t.roots,
-		Residents: locate.Locator{Dir: cfg.Dir()}.Open,
-	})
-	if err != nil {
-		return nil, errors.Join(err, s.Close())
-	}
-	t.opened.Store(true)
-	t.Blocks, t.Grants, t.MailRegister = blocks.New(t.Home()), takeout.NewLedger(t.Home()), mailca.Keep(t.Home())
 	t.Audit = audit.NewLog(s.NewSink(), func() secret.Bytes { return t.Keys.Ring().AuditSigner() }, logger)
-	t.keepHeads(ctx)
+
+	t.Gate = state.NewGate(state.Parts{Store: s, Mirror: t.mirror, Append: t.append, Logger: logger})
+	t.Keys = keyring.NewKeeper(t.Gate, keyops.RootsOf(t.Current), locate.Locator{Dir: cfg.Dir()}.Open)
+	t.Blocks = blocklist.New(t.Gate)
+	t.Grants = grants.NewLedger(t.Gate, func(email address.Email) bool { return t.Current().Admins.Lists(email) })
+	t.MailCA = mailca.NewKeeper(t.Gate, t.Keys.Ring)
+	t.Access = access.NewKeeper(t.Gate, s)
+	t.Heads = heads.New(t.Gate, headsName(cfg))
+	t.Audit.Recall(t.Heads.Known)
+
+	t.KeyOps = keyops.Manager{
+		Config: t.Current,
+		Store:  s,
+		Gate:   t.Gate,
+		Keys:   t.Keys,
+		Blocks: t.Blocks,
+		Grants: t.Grants,
+		MailCA: t.MailCA,
+		Heads:  t.Heads,
+	}
+	t.Replicas = replicas.In(s)
+	t.Activity = activity.NewMeter(s)
 	t.Census = activity.NewCensus(t.Follower(), s)
 	t.KeyList = activity.KeyList{Ring: t.Keys.Ring, Meter: t.Activity, Census: t.Census}
-	t.Extractor = evidence.Extractor{Service: cfg.URL.String(), Ring: t.Keys.Ring, KnownHeads: t.KnownHeads, Record: t.Record}
+	t.Extractor = evidence.Extractor{Service: cfg.URL.String(), Ring: t.Keys.Ring, KnownHeads: t.Heads.Known, Record: t.Record}
 	t.Pruner = evidence.Pruner{Log: s, Keys: t.auditKeys, Record: t.Record}
 	return t, nil
 }
+
+func headsName(cfg *config.Config) store.Name {
+	if cfg.DataDir == "" {
+		return heads.InDatabase
+	}
+	return heads.InFolder
+}
+
+func (t *Tenant) mirror() store.Documents {
+	cfg := t.Current()
+	if cfg.Backup.Dir == "" {
+		return nil
+	}
+	return cfg.Backup.Mirror(cfg.URL)
+}
+
+func (t *Tenant) append(r audit.Record) error {
+	if err := t.Audit.Append(r); err != nil {
+		return err
+	}
+	// The service does not read its own chain back.
+	t.Tally.LearnAct(t.Current().Limits, &r)
+	return nil
+}
+
+// Record writes an act that changes no stored state to the audit log.
+func (t *Tenant) Record(r audit.Record) error { return t.Gate.Record(r) }
 
 // Follower returns the reader of the log for whatever keeps up with it.
 func (t *Tenant) Follower() auditlog.Follower {
@@ -136,76 +193,25 @@ func (t *Tenant) Follower() auditlog.Follower {
 
 func (t *Tenant) auditKeys() auditlog.Keys { return t.Keys.Ring().AuditPublicKeys() }
 
-func rootAt(cfg *config.Config, uri custody.URI) keyring.Root {
-	return func(ctx context.Context) (custody.Key, error) {
-		root, err := locate.Locator{Dir: cfg.Dir()}.Open(ctx, uri)
-		if err != nil {
-			return nil, fmt.Errorf("root_key: %w", err)
-		}
-		return root, nil
-	}
-}
-
-// roots reads the file again, so that a running service follows the keyring to
-// a new root as soon as the configuration names it, and neither waits for nor
-// trusts one that it no longer names.
-func (t *Tenant) roots() []keyring.Root {
-	cfg := t.Config
-	if t.opened.Load() {
-		if latest, err := config.Load(cfg.Path); err == nil {
-			cfg = latest
-		}
-	}
-	roots := []keyring.Root{rootAt(cfg, cfg.RootKey)}
-	if cfg.PreviousRootKey != "" {
-		roots = append(roots, rootAt(cfg, cfg.PreviousRootKey))
-	}
-	return roots
-}
-
-// ErrAuditUnwritable means that something was not done because it could not be recorded.
-var ErrAuditUnwritable = errors.New("the audit log cannot be written")
-
-// Record writes an act of an operator, an admin or the service to the audit log.
-// It fills in the time, an id, and if they are unset the outcome and the system
-// account that acted.
-func (t *Tenant) Record(r audit.Record) error {
-	r.Time, r.RequestID = time.Now(), service.NewRequestID()
-	if r.Actor == "" {
-		r.Operator = t.operator()
-	}
-	if r.Outcome == "" {
-		r.Outcome = audit.Allowed
-	}
-	if err := t.Audit.Append(r); err != nil {
-		return fmt.Errorf("%w: %w", ErrAuditUnwritable, err)
-	}
-	// The service does not read its own chain back.
-	t.Tally.LearnAct(t.Current().Limits, &r)
-	return nil
-}
-
-// ServiceAccount stands for the system account in what a service does by itself, such
-// as a limit's block. Otherwise that would pass for a command of whoever started it.
-const ServiceAccount = "kacls-service"
-
-func (t *Tenant) operator() string {
-	name := "uid" + strconv.Itoa(os.Getuid())
-	if t.serving.Load() {
-		name = ServiceAccount
-	} else if account, err := user.Current(); err == nil {
-		name = account.Username
-	}
-	host, _ := os.Hostname()
-	return name + "@" + host
+// Follow takes up the documents that hold decisions, and repairs the copies that have gone
+// back. A running service does the same by its chores.
+func (t *Tenant) Follow(ctx context.Context) error {
+	return errors.Join(
+		t.Keys.Refresh(ctx),
+		t.Blocks.Refresh(ctx),
+		t.Grants.Sync(ctx),
+		t.MailCA.Sync(ctx),
+		t.Access.Sync(ctx),
+		t.Gate.SyncForks(ctx),
+	)
 }
 
 // Close flushes the log and ends all connections.
 func (t *Tenant) Close() error {
 	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
 	defer cancel()
-	if err := errors.Join(t.recordHealings(ctx), t.saveHead(ctx)); err != nil {
-		t.logger.Warn("the last repairs or the end of the audit log were not recorded", "error", err)
+	if err := t.Heads.Save(ctx, t.Audit); err != nil {
+		t.logger.Warn("the end of the audit log was not noted", "error", err)
 	}
 	return errors.Join(t.Audit.Close(), t.Keys.Close(), t.Store.Close())
 }

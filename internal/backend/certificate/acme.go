@@ -16,7 +16,7 @@ import (
 	"golang.org/x/crypto/acme"
 
 	"kacls/internal/base/httpclient"
-	"kacls/internal/core/store"
+	"kacls/internal/state/store"
 )
 
 // LetsEncrypt is the default directory.
@@ -45,7 +45,7 @@ type ACMESettings struct {
 // share its documents share the certificate, and answer each other's challenges.
 type ACME struct {
 	settings ACMESettings
-	state    store.Typed[acmeState]
+	state    store.Cache[acmeState]
 	client   *http.Client
 	now      func() time.Time
 	started  time.Time
@@ -70,7 +70,7 @@ func OpenACME(ctx context.Context, settings ACMESettings, documents store.Docume
 	})
 	client := httpclient.New(httpclient.Options{Transport: transport, Redirects: httpclient.FollowAny})
 	a := &ACME{
-		settings: settings, state: store.Typed[acmeState]{Documents: documents, Name: acmeDocument},
+		settings: settings, state: store.Cache[acmeState]{Documents: documents, Name: acmeDocument},
 		client: client, now: now, started: now(),
 	}
 	_, err = a.load(ctx)

@@ -13,7 +13,7 @@ import (
 
 	"golang.org/x/crypto/acme"
 
-	"kacls/internal/core/store"
+	"kacls/internal/state/store"
 )
 
 const acmeDocument store.Name = "acme"

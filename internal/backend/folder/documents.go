@@ -12,17 +12,15 @@ import (
 	"strings"
 	"sync"
 	"syscall"
-	"time"
-
-	"github.com/gofrs/flock"
 
 	"kacls/internal/base/durable"
-	"kacls/internal/core/store"
+	"kacls/internal/base/lock"
+	"kacls/internal/state/store"
 )
 
-const lockRetry = 10 * time.Millisecond
-
-var turns store.Turns
+// turns queues this process's writers of each file, so that only one of them at a time
+// waits for the file's lock.
+var turns lock.Set[string]
 
 // Documents implements [store.Documents] with one JSON file for each.
 type Documents struct {
@@ -54,44 +52,42 @@ func (d Documents) Get(_ context.Context, name store.Name) ([]byte, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	return data, d.settle(name, data)
+	return data, d.flushRename(name, data)
 }
 
-// settled maps a document's path to the hash of a version that is known to be on the disk.
-var settled sync.Map
+// flushed maps a document's path to the hash of a version that is known to be on the disk.
+var flushed sync.Map
 
-// settle flushes a version that its writer has renamed into place and may not have
+// flushRename flushes a version that its writer has renamed into place and may not have
 // flushed yet. A reader could otherwise wrap under a key that a power cut takes.
-func (d Documents) settle(name store.Name, data []byte) error {
+func (d Documents) flushRename(name store.Name, data []byte) error {
 	hash := sha256.Sum256(data)
-	if known, _ := settled.Load(d.Path(name)); known == hash {
+	if known, _ := flushed.Load(d.Path(name)); known == hash {
 		return nil
 	}
 	// A read-only copy has nothing to flush, and some refuse to try.
 	if err := durable.SyncDir(d.Dir); err != nil && !errors.Is(err, syscall.EROFS) && !errors.Is(err, syscall.EINVAL) {
 		return err
 	}
-	settled.Store(d.Path(name), hash)
+	flushed.Store(d.Path(name), hash)
 	return nil
 }
 
 // Update implements [store.Documents].
 func (d Documents) Update(ctx context.Context, name store.Name, change func(old []byte) ([]byte, error)) error {
-	release, err := turns.Take(ctx, store.Name(d.Path(name)))
+	release, err := turns.Lock(ctx, d.Path(name))
 	if err != nil {
-		return err
+		return fmt.Errorf("waiting to change %s: %w", d.Path(name), err)
 	}
 	defer release()
-	// The system drops the lock when its holder dies, so a crash leaves none behind.
-	lock := flock.New(filepath.Join(d.Dir, "."+string(name)+".lock"), flock.SetPermissions(0o600))
-	if _, err := lock.TryLockContext(ctx, lockRetry); err != nil {
+	held := newFileLock(filepath.Join(d.Dir, "."+string(name)+".lock"))
+	if err := store.WaitFor(ctx, name, held); err != nil {
 		return fmt.Errorf("locking %s: %w", d.Path(name), err)
 	}
-	defer lock.Close()
-	if err := durable.AdoptOwner(lock.Path()); err != nil {
+	defer held.Close()
+	if err := held.sign(); err != nil {
 		return err
 	}
-
 	old, err := d.Get(ctx, name)
 	if err != nil && !errors.Is(err, store.ErrNotFound) {
 		return err

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"kacls/internal/core/audit"
-	"kacls/internal/core/store"
+	"kacls/internal/state/store"
 )
 
 // Store implements [store.Store] in one folder.

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"time"
 
+	"kacls/internal/state"
 	"kacls/internal/state/auditlog"
 )
 
@@ -35,10 +36,10 @@ type Copier struct {
 }
 
 // New returns a copier that keeps its progress under name.
-func New(follower auditlog.Follower, home Home, name string, receiver Receiver) *Copier {
+func New(follower auditlog.Follower, gate *state.Gate, name string, receiver Receiver) *Copier {
 	return &Copier{
 		records:  follower.Subscribe(name),
-		cursor:   newLeasedCursor(follower.Log, home, name),
+		cursor:   newLeasedCursor(follower.Log, gate, name),
 		receiver: receiver,
 	}
 }

@@ -19,9 +19,9 @@ import (
 	"kacls/internal/backend/folder"
 	"kacls/internal/base/secret"
 	"kacls/internal/core/audit"
-	"kacls/internal/core/store"
 	"kacls/internal/state/auditlog"
-	"kacls/internal/testkit/storetest"
+	"kacls/internal/state/store"
+	"kacls/internal/testkit/statetest"
 )
 
 func check(t *testing.T, err error) {
@@ -83,7 +83,7 @@ func TestBacklogGoesInBoundedBatches(t *testing.T) {
 		writeChain(t, s, batchLines+1, "")
 		writeChain(t, s, 25, strings.Repeat("x", batchBytes/10))
 		writeChain(t, s, 1, "")
-		copier := New(follower(s), storetest.Home(s), "test", to)
+		copier := New(follower(s), statetest.NewHome(s).Gate(), "test", to)
 		if err := copier.Step(t.Context()); !errors.Is(err, to.failure) {
 			t.Fatalf("got %v", err)
 		}
@@ -121,20 +121,20 @@ func TestShutdownBetweenSendingAndSavingRepeatsNothing(t *testing.T) {
 	s, to := heedful{folder.New(t.TempDir())}, &inbox{}
 	writeChain(t, s, 3, "")
 	ctx, stop := context.WithCancel(t.Context())
-	home := storetest.Home(s)
-	copier := New(follower(s), home, "test", stopping{to, stop})
+	home := statetest.NewHome(s)
+	copier := New(follower(s), home.Gate(), "test", stopping{to, stop})
 	if err := copier.Step(ctx); !errors.Is(err, context.Canceled) {
 		t.Fatalf("got %v", err)
 	}
-	check(t, errors.Join(copier.Finish(t.Context()), New(follower(s), home, "test", to).Step(t.Context())))
+	check(t, errors.Join(copier.Finish(t.Context()), New(follower(s), home.Gate(), "test", to).Step(t.Context())))
 	to.wantEachOnce(t, s)
 }
 
 func TestReplicasTakeTurns(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s, to, ctx := folder.New(t.TempDir()), &inbox{}, t.Context()
-		home := storetest.Home(s)
-		a, b := New(follower(s), home, "test", to), New(follower(s), home, "test", to)
+		home := statetest.NewHome(s)
+		a, b := New(follower(s), home.Gate(), "test", to), New(follower(s), home.Gate(), "test", to)
 		for range 4 {
 			writeChain(t, s, 1, "")
 			check(t, errors.Join(a.Step(ctx), b.Step(ctx)))
@@ -167,21 +167,22 @@ func TestEditedCursorSkipsNoRecord(t *testing.T) {
 		sealedBefore bool
 		sent         int
 	}{"past the end, in format 1": {false, 1e9}, "at the end, in place of a sealed one": {true, 3}} {
-		s, to, reported := folder.New(t.TempDir()), &inbox{}, 0
-		home := storetest.Home(s)
-		home.Healed = func(store.Healing) { reported++ }
+		s, to := folder.New(t.TempDir()), &inbox{}
+		home := statetest.NewHome(s)
+		home.Keys.Upgraded = true
 		writeChain(t, s, 3, "")
 		if c.sealedBefore {
-			check(t, New(follower(s), home, "test", &inbox{}).Finish(t.Context()))
+			check(t, New(follower(s), home.Gate(), "test", &inbox{}).Finish(t.Context()))
 		}
 		heads, err := s.Heads(t.Context())
 		check(t, err)
 		head, err := auditlog.LinkOf(heads[0])
 		check(t, err)
 		check(t, os.WriteFile(s.Path("copy-test"), fmt.Appendf(nil, `{"format":1,"value":{"sent":{%q:%d}}}`, head.Chain, c.sent), 0o600))
-		check(t, New(follower(s), home, "test", to).Step(t.Context()))
-		if to.wantEachOnce(t, s); reported != 1 {
-			t.Errorf("%s: reported %d times", name, reported)
+		check(t, New(follower(s), home.Gate(), "test", to).Step(t.Context()))
+		to.wantEachOnce(t, s)
+		if reported := len(home.Records()); reported != 2 {
+			t.Errorf("%s: the repair has %d records, want its beginning and its end", name, reported)
 		}
 	}
 }

@@ -7,14 +7,12 @@ import (
 	"time"
 
 	"kacls/internal/core/audit"
-	"kacls/internal/core/store"
+	"kacls/internal/state"
 	"kacls/internal/state/auditlog"
+	"kacls/internal/state/store"
 )
 
-// Home is where cursors are stored.
-type Home = store.Home
-
-type cursorDocument = store.Kept[cursor]
+type cursorDocument = state.Document[cursor]
 
 // cursor is the stored progress of one receiver.
 type cursor struct {
@@ -25,7 +23,7 @@ type cursor struct {
 	Turn uint64 `json:"turn"`
 }
 
-// Merge implements [store.Entries]. Any cursor that we sealed is true, and an older
+// Merge implements [state.Entries]. Any cursor that we sealed is true, and an older
 // one only has records sent again.
 func (c cursor) Merge(other cursor) cursor {
 	if cmp.Or(cmp.Compare(other.Turn, c.Turn), cmp.Compare(other.Holder, c.Holder)) > 0 {
@@ -35,12 +33,13 @@ func (c cursor) Merge(other cursor) cursor {
 	return c
 }
 
-func openCursor(log auditlog.Archive, home Home, name string) *cursorDocument {
-	// It changes every second, and losing it loses nothing.
-	home.Mirror = nil
-	return store.Keep(home, store.Kind[cursor]{
-		Name: store.Name("copy-" + name), WasUnsealed: true, IfLost: func(context.Context, error) error { return nil },
-		Upgrade: func(c *cursor) error { return c.upgrade(log) },
+func openCursor(log auditlog.Archive, gate *state.Gate, name string) *cursorDocument {
+	return state.NewSealed(gate, state.SealedRules[cursor]{
+		// It changes every second, and losing it loses nothing.
+		Rules:       state.Rules[cursor]{Name: store.Name("copy-" + name), Unmirrored: true},
+		IfLost:      state.BeginAnew,
+		WasUnsealed: true,
+		Upgrade:     func(c *cursor) error { return c.upgrade(log) },
 	})
 }
 

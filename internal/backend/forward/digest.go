@@ -40,6 +40,14 @@ var topics = map[protocol.Operation]string{
 	protocol.GmailRevoke:       "A user's certificate was revoked",
 	protocol.GmailDisable:      "A user's key pair was disabled in Gmail",
 	protocol.StateHealed:       "Stored data was rolled back, lost or damaged, and was repaired",
+	protocol.StateForked:       "Another deployment, such as a clone, has written to the mirror in backup.dir",
+	protocol.ForkDismiss:       "Another deployment's decisions were dismissed",
+	protocol.ConfigChanged:     "The access settings were changed",
+	protocol.KeysInit:          "A new keyring was made",
+	protocol.UpgradeFinish:     "The upgrade was finished",
+	protocol.DatabaseImport:    "Data was imported from a data folder",
+	protocol.TakeoutEnd:        "A takeout was ended",
+	protocol.ChangeBegun:       "A change was begun and its end is not recorded, so check whether it was stored",
 	protocol.ServiceTrouble:    "The service needs attention",
 
 	protocol.PrivilegedWrap:              "Privileged use began (privilegedwrap)",
@@ -50,14 +58,19 @@ var topics = map[protocol.Operation]string{
 
 // newsworthy leaves out what was refused, since anyone can cause that.
 func newsworthy() auditlog.Query {
-	return auditlog.Query{Operations: slices.Sorted(maps.Keys(topics)), Outcomes: []audit.Outcome{audit.Allowed, audit.Failed}}
+	return auditlog.Query{Operations: slices.Sorted(maps.Keys(topics)), Outcomes: []audit.Outcome{audit.Allowed, audit.Failed, audit.Pending}}
 }
 
 const (
 	// linesPerTopic keeps a flood of one kind from hiding the others.
-	linesPerTopic = 5
+	linesPerTopic         = 5
+	wideningLinesPerTopic = 20
 	// pause is how long something that goes on must rest before it is news again.
 	pause = time.Hour
+	// changesPerLine is how many of a record's changes a message names. Those that widen access come first.
+	changesPerLine = 10
+	// endsWithin is how long a change may take from its first record to its last.
+	endsWithin = 2 * time.Minute
 )
 
 // digest gathers records into one message, in bounded memory.
@@ -67,6 +80,8 @@ type digest struct {
 	all, shown map[string]int
 	// ongoing holds when each thing that goes on was last seen. It outlives a message.
 	ongoing map[string]time.Time
+	// begun holds, by id, the changes whose last record has not come. It outlives a message too.
+	begun map[string]audit.Record
 }
 
 type line struct {
@@ -76,6 +91,15 @@ type line struct {
 
 // add reports whether r is news.
 func (d *digest) add(r *audit.Record) bool {
+	if r.Outcome == audit.Pending {
+		if d.begun == nil {
+			d.begun = map[string]audit.Record{}
+		}
+		d.begun[r.RequestID] = *r
+		return false
+	}
+	delete(d.begun, r.Ends)
+
 	topic := topics[r.Operation]
 	if r.Outcome != audit.Allowed {
 		if r.Operation.IsMethod() {
@@ -86,14 +110,35 @@ func (d *digest) add(r *audit.Record) bool {
 	if d.goesOn(topic, r) {
 		return false
 	}
-	if d.all == nil {
-		d.all, d.shown = map[string]int{}, map[string]int{}
-	}
-	if d.all[topic]++; d.shown[topic] < linesPerTopic {
-		d.shown[topic]++
-		d.lines = append(d.lines, line{r.Time, topic + ": " + particulars(r)})
-	}
+	d.addLine(topic, r)
 	return true
+}
+
+// addUnfinished tells of the changes whose process died before their last record. It
+// reports whether there were any.
+func (d *digest) addUnfinished(now time.Time) (news bool) {
+	for id, r := range d.begun {
+		if now.Sub(r.Time).Abs() > endsWithin {
+			d.addLine(topics[protocol.ChangeBegun], &r)
+			delete(d.begun, id)
+			news = true
+		}
+	}
+	return news
+}
+
+func (d *digest) addLine(topic string, r *audit.Record) {
+	if d.all == nil {
+		d.all = map[string]int{}
+		d.shown = map[string]int{}
+	}
+	d.all[topic]++
+	// A crowd of harmless changes must not hide one that widens access.
+	widens := len(r.Changes) > 0 && r.Changes[0].Widens
+	if d.shown[topic] < linesPerTopic || widens && d.shown[topic] < wideningLinesPerTopic {
+		d.shown[topic]++
+		d.lines = append(d.lines, line{r.Time, topic + ": " + particulars(r) + describeChanges(r)})
+	}
 }
 
 // goesOn is true for all but the start of an export, or of a scheduled rotation that
@@ -129,14 +174,35 @@ func particulars(r *audit.Record) string {
 		if r.KeyVersion != 0 {
 			add("version ", fmt.Sprint(r.KeyVersion))
 		}
-		add("", r.Detail)
+		add("", string(r.Begins))
+		if !repeatsChanges(r) {
+			add("", r.Detail)
+		}
 		if r.Operation != protocol.LimitMet {
 			add("by ", cmp.Or(string(r.Actor), r.Operator))
+			add("through sudo by ", r.SudoUser)
 		}
 	}
 	add("reason: ", r.Reason)
 	add("record ", r.RequestID)
 	return strings.Join(parts, "; ")
+}
+
+func repeatsChanges(r *audit.Record) bool {
+	return len(r.Changes) > 0 && strings.HasPrefix(r.Detail, r.Changes[0].Text)
+}
+
+// describeChanges returns a further line for each thing that has changed.
+func describeChanges(r *audit.Record) string {
+	const longest = 600
+	var text strings.Builder
+	for _, change := range r.Changes[:min(len(r.Changes), changesPerLine)] {
+		fmt.Fprintf(&text, "\n  - %s", defangUpTo(longest, change.Text))
+	}
+	if more := len(r.Changes) - changesPerLine; more > 0 {
+		fmt.Fprintf(&text, "\n  - %d more changes, which the record has", more)
+	}
+	return text.String()
 }
 
 // text is the message, or empty if there is nothing to tell.
@@ -167,8 +233,9 @@ func (d *digest) text(service string) string {
 // defang leaves nothing that a chat takes for a mention, a link or another
 // line. It lists what may stay, since each product has its own syntax, and most
 // make a link of any host name.
-func defang(text string) string {
-	const most = 200
+func defang(text string) string { return defangUpTo(200, text) }
+
+func defangUpTo(most int, text string) string {
 	var out strings.Builder
 	runes := []rune(text)
 	for i, r := range runes {

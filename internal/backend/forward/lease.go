@@ -6,6 +6,7 @@ import (
 	"errors"
 	"time"
 
+	"kacls/internal/state"
 	"kacls/internal/state/auditlog"
 )
 
@@ -29,8 +30,8 @@ type leasedCursor struct {
 	saved cursor
 }
 
-func newLeasedCursor(log auditlog.Archive, home Home, name string) *leasedCursor {
-	return &leasedCursor{document: openCursor(log, home, name), holder: rand.Text()}
+func newLeasedCursor(log auditlog.Archive, gate *state.Gate, name string) *leasedCursor {
+	return &leasedCursor{document: openCursor(log, gate, name), holder: rand.Text()}
 }
 
 // renew is [leasedCursor.save] if the lease needs it.
@@ -62,7 +63,7 @@ func (c *leasedCursor) release(ctx context.Context, sent auditlog.Progress) erro
 // update stores sent only if we held the lease already, since another holder has gone further.
 func (c *leasedCursor) update(ctx context.Context, sent auditlog.Progress, until time.Time) error {
 	var next cursor
-	err := c.document.Update(ctx, func(stored *cursor) error {
+	err := c.document.Note(ctx, func(stored *cursor) error {
 		if stored.Holder == c.holder {
 			stored.Sent = sent
 		} else if isRunning(stored.Until) {

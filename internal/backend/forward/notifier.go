@@ -6,6 +6,7 @@ import (
 	"maps"
 	"time"
 
+	"kacls/internal/state"
 	"kacls/internal/state/auditlog"
 )
 
@@ -45,11 +46,11 @@ type pending struct {
 }
 
 // NewNotifier keeps its progress under name, and speaks for service.
-func NewNotifier(follower auditlog.Follower, home Home, name, service string) *Notifier {
+func NewNotifier(follower auditlog.Follower, gate *state.Gate, name, service string) *Notifier {
 	return &Notifier{
 		follower: follower,
 		records:  follower.Subscribe(name),
-		cursor:   newLeasedCursor(follower.Log, home, name),
+		cursor:   newLeasedCursor(follower.Log, gate, name),
 		service:  service,
 	}
 }
@@ -116,6 +117,10 @@ func (n *Notifier) gather(ctx context.Context, now time.Time) (news bool, _ erro
 		n.read = batch.Progress
 		return nil
 	})
+	// After an error, a change's last record may only be unread.
+	if err == nil && n.digest.addUnfinished(now) {
+		news = true
+	}
 	if news && n.oldest.IsZero() {
 		n.oldest = now
 	}
@@ -137,7 +142,8 @@ func (n *Notifier) post(ctx context.Context, to Webhook, now time.Time) error {
 		n.nextPost = now.Add(n.retry)
 		return n.failure
 	}
-	n.pending = pending{read: n.read, digest: digest{ongoing: n.digest.ongoing}, nextPost: now.Add(spacing)}
+	emptied := digest{ongoing: n.digest.ongoing, begun: n.digest.begun}
+	n.pending = pending{read: n.read, digest: emptied, nextPost: now.Add(spacing)}
 	overtaken, err := n.cursor.save(ctx, n.told())
 	if overtaken {
 		n.read = nil
@@ -147,7 +153,7 @@ func (n *Notifier) post(ctx context.Context, to Webhook, now time.Time) error {
 
 // told is the progress that leaves nothing untold behind it.
 func (n *Notifier) told() auditlog.Progress {
-	if n.read == nil || !n.oldest.IsZero() {
+	if n.read == nil || !n.oldest.IsZero() || len(n.digest.begun) > 0 {
 		return n.cursor.saved.Sent
 	}
 	return n.read

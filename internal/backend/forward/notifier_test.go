@@ -19,16 +19,15 @@ import (
 	"kacls/internal/base/secret"
 	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
-	"kacls/internal/core/store"
 	"kacls/internal/testkit"
-	"kacls/internal/testkit/storetest"
+	"kacls/internal/testkit/statetest"
 )
 
 // chat is a log, and a webhook that is told of it.
 type chat struct {
 	*testing.T
 	store folder.Store
-	home  store.Home
+	home  *statetest.Home
 	log   *audit.Log
 	hook  Webhook
 	now   time.Time
@@ -40,7 +39,7 @@ type chat struct {
 
 func newChat(t *testing.T) *chat {
 	c := &chat{T: t, store: folder.New(t.TempDir()), now: time.Now(), status: http.StatusOK}
-	c.home = storetest.Home(c.store)
+	c.home = statetest.NewHome(c.store)
 	c.log = audit.NewLog(c.store.NewSink(), func() secret.Bytes { return secret.New(make([]byte, 32)) }, slog.New(slog.DiscardHandler))
 	t.Cleanup(func() { check(t, c.log.Close()) })
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -60,7 +59,9 @@ func newChat(t *testing.T) *chat {
 	return c
 }
 
-func (c *chat) notifier() *Notifier { return NewNotifier(follower(c.store), c.home, "webhook", "test") }
+func (c *chat) notifier() *Notifier {
+	return NewNotifier(follower(c.store), c.home.Gate(), "webhook", "test")
+}
 
 func (c *chat) record(n int, op protocol.Operation, user address.Email) {
 	var writers sync.WaitGroup

@@ -30,6 +30,8 @@ type Webhook struct {
 	URLFile *secretfile.Source
 	// SecretFile is nil if messages are not signed.
 	SecretFile *secretfile.Source
+	// secret stands in for that file once the webhook is removed.
+	secret secret.Bytes
 }
 
 // postDeadline leaves most of a lease for the rest of a step.
@@ -43,6 +45,7 @@ var webhookClient = httpclient.New(httpclient.Options{
 
 func (w Webhook) secrets() (target *url.URL, key secret.Bytes, err error) {
 	raw := w.URL
+	key = w.secret
 	if w.URLFile != nil {
 		if raw, err = w.URLFile.Read(); err != nil {
 			return nil, key, fmt.Errorf("url_file: %w", err)

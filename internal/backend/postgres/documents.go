@@ -7,7 +7,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"kacls/internal/core/store"
+	"kacls/internal/state/store"
 )
 
 // Get implements [store.Documents].
@@ -32,12 +32,13 @@ func (s *Store) Names(ctx context.Context) ([]store.Name, error) {
 
 // Update implements [store.Documents].
 func (s *Store) Update(ctx context.Context, name store.Name, change func(old []byte) ([]byte, error)) error {
-	release, err := s.turns.Take(ctx, name)
+	release, err := s.turns.Lock(ctx, name)
 	if err != nil {
-		return err
+		return fmt.Errorf("waiting to change %s: %w", name, err)
 	}
 	defer release()
-	return s.locked(ctx, "document "+string(name), func(ctx context.Context, tx pgx.Tx) error {
+	wait := func(ctx context.Context, l advisoryLock) error { return store.WaitFor(ctx, name, l) }
+	return s.lockedAfter(ctx, "document "+string(name), wait, func(ctx context.Context, tx pgx.Tx) error {
 		old, err := s.get(ctx, tx, name)
 		if err != nil && !errors.Is(err, store.ErrNotFound) {
 			return err

@@ -14,7 +14,9 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"kacls/internal/core/store"
+	"kacls/internal/base/account"
+	"kacls/internal/base/lock"
+	"kacls/internal/state/store"
 )
 
 // No call waits for the database longer than one of these, whatever its context.
@@ -29,7 +31,9 @@ type Store struct {
 	pool schemaPool
 	// place names the database without any secret.
 	place string
-	turns store.Turns
+	// turns queues this process's writers of each document, so that only one of them at a
+	// time holds a connection while it waits.
+	turns lock.Set[store.Name]
 }
 
 // Open connects, and brings the tables up to date.
@@ -86,7 +90,12 @@ func leaveStandby(pool schemaPool, err error) {
 }
 
 // locked runs do in a transaction that no other with the same key overlaps.
-func (s *Store) locked(ctx context.Context, key string, do func(context.Context, pgx.Tx) error) (err error) {
+func (s *Store) locked(ctx context.Context, key string, do func(context.Context, pgx.Tx) error) error {
+	return s.lockedAfter(ctx, key, func(ctx context.Context, l advisoryLock) error { return l.take(ctx) }, do)
+}
+
+// lockedAfter is [Store.locked] for a caller who says how to wait for the lock.
+func (s *Store) lockedAfter(ctx context.Context, key string, wait func(context.Context, advisoryLock) error, do func(context.Context, pgx.Tx) error) (err error) {
 	defer func() { leaveStandby(s.pool, err) }()
 	ctx, cancel := context.WithTimeout(ctx, slowDeadline)
 	defer cancel()
@@ -101,8 +110,15 @@ func (s *Store) locked(ctx context.Context, key string, do func(context.Context,
 	// The timeout frees the lock of a replica that has frozen or been cut off, soon
 	// after that would have given up by itself.
 	deadline, _ := ctx.Deadline()
-	if _, err := tx.Exec(ctx, `SELECT `+durable+`, set_config('search_path', quote_ident($1), true), set_config('idle_in_transaction_session_timeout', $3, true),
-		pg_advisory_xact_lock(hashtextextended('kacls ' || $1 || ' ' || $2, 0))`, s.pool.schema, key, fmt.Sprintf("%.0fs", time.Until(deadline).Seconds()+2)); err != nil {
+	idleLimit := fmt.Sprintf("%.0fs", time.Until(deadline).Seconds()+2)
+	_, err = tx.Exec(ctx, `SELECT `+durable+`,
+		set_config('search_path', quote_ident($1), true),
+		set_config('idle_in_transaction_session_timeout', $2, true),
+		set_config('application_name', $3, true)`, s.pool.schema, idleLimit, account.Process())
+	if err != nil {
+		return err
+	}
+	if err := wait(ctx, advisoryLock{tx: tx, pool: s.pool, key: "kacls " + s.pool.schema + " " + key}); err != nil {
 		return err
 	}
 	if err := do(ctx, tx); err != nil {

@@ -26,6 +26,7 @@ const (
 	Allowed Outcome = "allowed"
 	Refused Outcome = "refused" // a check failed
 	Failed  Outcome = "error"   // the service could not do its work
+	Pending Outcome = "pending" // a change has begun, and a later record says how it ended
 )
 
 // Record is one operation. Whatever it says of a caller comes from a verified
@@ -91,10 +92,18 @@ type Record struct {
 	// Access is the settings that say who may do what, as a start or a reload put them in force.
 	Access map[string]jsontext.Value `json:"access,omitempty"`
 
+	// Changes is what differs between the stored state before and after.
+	Changes []Change `json:"changes,omitempty"`
+	// Begins is the operation whose beginning this record notes. The record of its outcome
+	// has this one's id in Ends.
+	Begins protocol.Operation `json:"begins,omitzero"`
+	Ends   string             `json:"ends,omitzero"`
 	// Actor is the person who acted in the console.
 	Actor address.Email `json:"actor,omitzero"`
 	// Operator is the system account that ran a command, as account@host.
 	Operator string `json:"operator,omitzero"`
+	// SudoUser is who had become that account, as the command's environment says.
+	SudoUser string `json:"sudo_user,omitzero"`
 	// Count is how many requests or keys the record stands for, if not one.
 	Count uint64 `json:"count,omitzero"`
 }

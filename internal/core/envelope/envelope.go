@@ -61,6 +61,9 @@ type Key struct {
 	Twins []Key
 	// Keyring is the id of the keyring that has it, or empty.
 	Keyring string
+	// Otherwise, if set, is the error for a blob that none of the keys opens. The version
+	// then has a further key that is out of use.
+	Otherwise error
 }
 
 // Keys finds key versions.
@@ -153,6 +156,9 @@ func open(ctx context.Context, keys Keys, p purpose, raw []byte) (cryptobyte.Str
 		if opened, failure := b.open(ctx, twin); !errors.Is(failure, ErrInvalid) {
 			payload, err = opened, failure
 		}
+	}
+	if errors.Is(err, ErrInvalid) && key.Otherwise != nil {
+		err = key.Otherwise
 	}
 	if errors.Is(err, ErrInvalid) && b.ofLostTwin(key) {
 		err = UnknownKeyError{key.ID}

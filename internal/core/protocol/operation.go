@@ -65,6 +65,11 @@ const (
 	AuditSuppressed   Operation = "audit.suppressed"
 	LimitMet          Operation = "limit.met"
 	ServiceTrouble    Operation = "service.trouble"
+	ChangeBegun       Operation = "change.begun"
+	ConfigChanged     Operation = "config.changed"
+	StateForked       Operation = "state.forked"
+	ForkDismiss       Operation = "fork.dismiss"
+	UpgradeFinish     Operation = "upgrade.finish"
 )
 
 // Methods lists the methods that a perimeter rule can name.
@@ -93,5 +98,6 @@ func Operations() []Operation {
 		BlockAdd, BlockRemove, BlockReset, TakeoutRequest, TakeoutApprove, TakeoutEnd, AuditPrune,
 		AuditExtract, LimitMet, ServiceTrouble, AuditProbe, ConsoleSignIn, ConsoleExport,
 		AuditResumed, DatabaseImport, ServiceReload, ServiceStart, ServiceStop, AuditSuppressed,
+		ChangeBegun, ConfigChanged, StateForked, ForkDismiss, UpgradeFinish,
 	)
 }

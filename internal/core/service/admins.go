@@ -28,7 +28,7 @@ type Admins struct {
 func (a Admins) Lists(email address.Email) bool { return slices.Contains(a.Emails, email) }
 
 // Unblocked returns the admins who are not on list.
-func (a Admins) Unblocked(list *blocks.List) []address.Email {
+func (a Admins) Unblocked(list blocks.List) []address.Email {
 	return slices.DeleteFunc(slices.Clone(a.Emails), func(email address.Email) bool { return list.Has(blocks.Target{User: email}) })
 }
 

@@ -8,8 +8,9 @@ import (
 	"kacls/internal/base/address"
 	"kacls/internal/core/blocks"
 	"kacls/internal/core/envelope"
-	"kacls/internal/core/keyring"
+	"kacls/internal/core/keys"
 	"kacls/internal/core/protocol"
+	"kacls/internal/core/snapshot"
 	"kacls/internal/core/token"
 )
 
@@ -137,6 +138,9 @@ func (r *request) checkAddressee() error {
 // checkBlocks leaves a blocked resource open to an admin's takeout: whoever
 // investigates it has to read it.
 func (r *request) checkBlocks() error {
+	if err := r.Blocks.Trusted(r.ctx); err != nil {
+		return protocol.Refuse(protocol.StoreUnavailable, "this replica cannot tell who is blocked").Because(err)
+	}
 	record := &r.record
 	users := []address.Email{record.User, address.Email(address.Fold(record.DelegatedTo))}
 	if r.who != nil {
@@ -183,13 +187,13 @@ func keyRefusal(err error) error {
 		return protocol.Refuse(protocol.BlobInvalid, "the wrapped key does not open: it is damaged, of another kind, or from another key service")
 	case errors.As(err, new(envelope.UnknownKeyError)):
 		return protocol.Refuse(protocol.KeyVersionUnknown, "this service does not have the key that the wrapped key needs").Because(err)
-	case errors.Is(err, keyring.ErrBehind):
+	case errors.Is(err, snapshot.ErrBehind):
 		return protocol.Refuse(protocol.KeyringUnavailable, "this replica cannot tell which key versions are enabled").Because(err)
 	case errors.Is(err, envelope.ErrSize):
 		return protocol.Refuse(protocol.FieldTooLarge, "%v", err)
-	case errors.Is(err, keyring.ErrDisabled):
+	case errors.Is(err, keys.ErrDisabled):
 		return protocol.Refuse(protocol.KeyDisabled, "%v", err)
-	case errors.Is(err, keyring.ErrDestroyed):
+	case errors.Is(err, keys.ErrDestroyed):
 		return protocol.Refuse(protocol.KeyDestroyed, "%v", err)
 	}
 	return protocol.Refuse(protocol.CustodianUnavailable, "the HSM or KMS that holds the key is unavailable").Because(err)

@@ -51,6 +51,6 @@ func (s *Service) Delegate(ctx context.Context, call Call, in DelegateRequest) (
 func (s *Service) Certs(ctx context.Context) jose.JSONWebKeySet {
 	// A peer comes here for a key that another replica has just begun to use. If
 	// the store is down, the keys that we know are still the best answer.
-	_ = s.parts.Keys.Refresh(ctx)
+	_ = s.parts.Keys.RefreshForRequest(ctx)
 	return s.Settings().Verifier.Self().KeySet(s.parts.Now())
 }

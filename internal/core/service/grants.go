@@ -5,6 +5,8 @@ import (
 	"errors"
 	"time"
 
+	"kacls/internal/base/address"
+	"kacls/internal/core/blocks"
 	"kacls/internal/core/protocol"
 	"kacls/internal/core/takeout"
 )
@@ -31,8 +33,11 @@ func (r *request) checkGrant() error {
 	ctx, cancel := context.WithTimeout(r.ctx, grantDeadline)
 	defer cancel()
 	id, err := r.Grants.Spend(ctx, takeout.Use{
-		Admin: r.who.Email(), Approvers: r.Admins.Unblocked(r.Blocks), Blocked: r.Blocks.HasUser,
-		Resource: r.record.ResourceName, Owners: r.record.Owners,
+		Admin:     r.who.Email(),
+		Approvers: r.Admins.Unblocked(r.Blocks),
+		Blocked:   func(user address.Email) bool { return r.Blocks.Has(blocks.Target{User: user}) },
+		Resource:  r.record.ResourceName,
+		Owners:    r.record.Owners,
 	}, r.now)
 	switch {
 	case errors.Is(err, takeout.ErrNoGrant):

@@ -5,34 +5,37 @@ import (
 	"time"
 
 	"kacls/internal/core/envelope"
-	"kacls/internal/core/keyring"
+	"kacls/internal/core/keys"
 	"kacls/internal/core/token"
 )
 
 // OwnKeys is the keyring as a [token.Keyring].
 type OwnKeys struct {
-	*keyring.Keeper
+	*keys.Lookup
 }
 
 // SigningKeys implements [token.Keyring].
 func (k OwnKeys) SigningKeys(now time.Time) []token.SigningKey {
-	var keys []token.SigningKey
-	for _, key := range k.Ring().SigningKeys {
+	var inForce []token.SigningKey
+	for _, key := range k.Snapshot().SigningKeys {
 		if key.InForce(now) {
-			keys = append(keys, token.SigningKey{ID: key.ID, Private: key.Private()})
+			inForce = append(inForce, token.SigningKey{ID: key.ID, Private: key.Private})
 		}
 	}
-	return keys
+	return inForce
 }
+
+// Refresh implements [token.Keyring].
+func (k OwnKeys) Refresh(ctx context.Context) error { return k.RefreshForRequest(ctx) }
 
 // SealClaims implements [token.Keyring].
 func (k OwnKeys) SealClaims(ctx context.Context, claims []byte) ([]byte, error) {
-	sealed, _, err := envelope.SealClaims(ctx, k.Keeper, claims)
+	sealed, _, err := envelope.SealClaims(ctx, k.Lookup, claims)
 	return sealed, keyRefusal(err)
 }
 
 // OpenClaims implements [token.Keyring].
 func (k OwnKeys) OpenClaims(ctx context.Context, sealed []byte) ([]byte, error) {
-	claims, err := envelope.OpenClaims(ctx, k.Keeper, sealed)
+	claims, err := envelope.OpenClaims(ctx, k.Lookup, sealed)
 	return claims, keyRefusal(err)
 }

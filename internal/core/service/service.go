@@ -16,7 +16,7 @@ import (
 	"kacls/internal/base/weburl"
 	"kacls/internal/core/audit"
 	"kacls/internal/core/blocks"
-	"kacls/internal/core/keyring"
+	"kacls/internal/core/keys"
 	"kacls/internal/core/limit"
 	"kacls/internal/core/perimeter"
 	"kacls/internal/core/tally"
@@ -48,9 +48,9 @@ type Recorder interface {
 
 // Parts are what the service is made of.
 type Parts struct {
-	Keys   *keyring.Keeper
+	Keys   *keys.Lookup
 	Audit  Recorder
-	Blocks *blocks.List
+	Blocks blocks.List
 	Grants Grants
 	Peers  Peers
 	Limits *limit.Tenant

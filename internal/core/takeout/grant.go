@@ -1,29 +1,21 @@
-// Package takeout keeps the grants under which an admin may take keys out, each
-// of which a second admin has to approve.
+// Package takeout says which grant lets an admin take a key out. A second admin has
+// to approve each.
 package takeout
 
 import (
+	"errors"
 	"slices"
-	"strings"
 	"time"
 
 	"kacls/internal/base/address"
-	"kacls/internal/core/envelope"
 	"kacls/internal/core/protocol"
 )
 
-// The limits of one request.
-const (
-	MaxDuration  = 30 * 24 * time.Hour
-	MaxKeys      = 1_000_000_000
-	MaxResources = 1000
-	MaxReason    = 1 << 10
-	// MaxNames bounds the resources' names together. However they are escaped, they
-	// then fit in one line of the audit log.
-	MaxNames = 128 << 10
-	// Patience is how long a request waits for approval.
-	Patience = 7 * 24 * time.Hour
-)
+// Patience is how long a request waits for approval.
+const Patience = 7 * 24 * time.Hour
+
+// ErrNoGrant means that no active grant covers a use.
+var ErrNoGrant = errors.New("no active grant covers this key")
 
 // ID names a grant.
 type ID string
@@ -54,24 +46,6 @@ type Request struct {
 
 // Duration returns how long the grant lasts.
 func (r Request) Duration() time.Duration { return time.Duration(r.Seconds) * time.Second }
-
-func (r Request) check() error {
-	switch {
-	case strings.TrimSpace(r.Reason) == "":
-		return protocol.Mistake("say why the keys are needed")
-	case len(r.Reason) > MaxReason:
-		return protocol.Mistake("the reason is longer than %d bytes", MaxReason)
-	case r.Seconds < 1 || r.Seconds > int64(MaxDuration/time.Second):
-		return protocol.Mistake("a grant lasts from a second to 30 days")
-	case r.MaxKeys < 1 || r.MaxKeys > MaxKeys:
-		return protocol.Mistake("a grant covers 1 to %d keys", MaxKeys)
-	case len(r.Resources) > MaxResources, len(strings.Join(r.Resources, "")) > MaxNames:
-		return protocol.Mistake("a grant names %d resources at most, in %d KiB; for more, name none", MaxResources, MaxNames>>10)
-	case slices.ContainsFunc(r.Resources, func(name string) bool { return name == "" || len(name) > envelope.MaxResourceName }):
-		return protocol.Mistake("a resource's name has 1 to %d bytes", envelope.MaxResourceName)
-	}
-	return nil
-}
 
 // Grant is a request and what became of it.
 type Grant struct {
@@ -131,10 +105,33 @@ type Use struct {
 	Owners   []address.Email
 }
 
+// Choose returns the grant that a use counts against. grants are the newest first.
+func Choose(grants []Grant, u Use, now time.Time) (*Grant, error) {
+	for i := range slices.Backward(grants) {
+		if grants[i].covers(u, now) {
+			return &grants[i], nil
+		}
+	}
+	return nil, ErrNoGrant
+}
+
 func (g *Grant) covers(u Use, now time.Time) bool {
-	return g.Requester == u.Admin && g.State(now) == Active && slices.Contains(u.Approvers, g.Approver) &&
-		!slices.ContainsFunc(g.ApproverAliases, u.Blocked) &&
-		(len(g.Resources) == 0 || slices.ContainsFunc(g.Resources, func(name string) bool {
-			return slices.Contains(protocol.ResourceSpellings(name), u.Resource) || slices.Contains(u.Owners, address.Email(address.Fold(name)))
-		}))
+	if g.Requester != u.Admin || g.State(now) != Active {
+		return false
+	}
+	if !slices.Contains(u.Approvers, g.Approver) {
+		return false
+	}
+	if slices.ContainsFunc(g.ApproverAliases, u.Blocked) {
+		return false
+	}
+	return len(g.Resources) == 0 || slices.ContainsFunc(g.Resources, u.isFor)
+}
+
+// isFor takes one of a grant's resources.
+func (u Use) isFor(name string) bool {
+	if slices.Contains(protocol.ResourceSpellings(name), u.Resource) {
+		return true
+	}
+	return slices.Contains(u.Owners, address.Email(address.Fold(name)))
 }

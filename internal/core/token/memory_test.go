@@ -11,22 +11,23 @@ import (
 
 	"kacls/internal/backend/folder"
 	"kacls/internal/core/protocol"
-	"kacls/internal/core/store"
 	"kacls/internal/core/token"
+	"kacls/internal/state/issuerkeys"
+	"kacls/internal/state/store"
 	"kacls/internal/testkit"
-	"kacls/internal/testkit/storetest"
+	"kacls/internal/testkit/statetest"
 )
 
 // replica is one process's view of an issuer.
 type replica struct {
 	*slowIssuer
-	home   store.Home
-	memory token.Memory
+	home   *statetest.Home
+	memory issuerkeys.Memory
 	log    *bytes.Buffer
 }
 
-func firstReplica(t *testing.T, home store.Home) replica {
-	r := replica{newSlowIssuer(), home, token.NewMemory(home), nil}
+func firstReplica(t *testing.T, home *statetest.Home) replica {
+	r := replica{newSlowIssuer(), home, issuerkeys.New(home.Gate()), nil}
 	r.want(t, r.key.Load(), "")
 	r.sync(t)
 	return r
@@ -35,7 +36,7 @@ func firstReplica(t *testing.T, home store.Home) replica {
 // another starts a process, whose issuer has the same key and is down. Its keys are
 // fetched on demand, since nothing then asks the issuer unless a token does.
 func (r replica) another(t *testing.T, source token.Source) replica {
-	next := replica{&slowIssuer{}, r.home, token.NewMemory(r.home), new(bytes.Buffer)}
+	next := replica{&slowIssuer{}, r.home, issuerkeys.New(r.home.Gate()), new(bytes.Buffer)}
 	next.key.Store(r.key.Load())
 	next.down.Store(true)
 	settings := token.Settings{Authorizers: []token.Authorizer{{Issuer: "slow", Keys: source, OnDemand: true}}}
@@ -52,10 +53,10 @@ func (r replica) sync(t *testing.T) {
 
 // snapshot returns what puts the stored document back as it is now, after edit.
 func (r replica) snapshot(t *testing.T, edit func([]byte) []byte) func() {
-	old, err := r.home.Store.Get(t.Context(), token.Document)
+	old, err := r.home.Store.Get(t.Context(), issuerkeys.Document)
 	testkit.Check(t, err)
 	return func() {
-		testkit.Check(t, r.home.Store.Update(t.Context(), token.Document, func([]byte) ([]byte, error) { return edit(old), nil }))
+		testkit.Check(t, r.home.Store.Update(t.Context(), issuerkeys.Document, func([]byte) ([]byte, error) { return edit(old), nil }))
 	}
 }
 
@@ -131,7 +132,7 @@ func TestStoredKeys(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			home := storetest.Home(folder.New(t.TempDir()))
+			home := statetest.NewHome(folder.New(t.TempDir()))
 			testkit.OnSimulatedClock(t, func(t *testing.T) { run(t, firstReplica(t, home)) })
 		})
 	}
@@ -142,19 +143,19 @@ func TestStoredKeysFromTheFuture(t *testing.T) {
 	t.Parallel()
 	source := token.Source{URL: "http://127.0.0.1/keys"}
 	for _, ahead := range []time.Duration{30 * time.Second, time.Hour} {
-		home := storetest.Home(folder.New(t.TempDir()))
+		home := statetest.NewHome(folder.New(t.TempDir()))
 		var early replica
 		var stored []byte
 		testkit.OnSimulatedClock(t, func(t *testing.T) {
 			time.Sleep(ahead)
 			early = firstReplica(t, home)
-			stored, _ = home.Store.Get(t.Context(), token.Document)
+			stored, _ = home.Store.Get(t.Context(), issuerkeys.Document)
 		})
 		// A folder's locks cannot pass from one bubble to another.
 		home.Store = folder.New(t.TempDir())
 		early.home = home
 		testkit.OnSimulatedClock(t, func(t *testing.T) {
-			testkit.Check(t, home.Store.Update(t.Context(), token.Document, func([]byte) ([]byte, error) { return stored, nil }))
+			testkit.Check(t, home.Store.Update(t.Context(), issuerkeys.Document, func([]byte) ([]byte, error) { return stored, nil }))
 			early.another(t, source).want(t, early.key.Load(), protocol.IssuerKeysUnavailable)
 			if ahead < time.Minute {
 				return

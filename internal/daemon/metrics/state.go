@@ -9,9 +9,9 @@ import (
 	"kacls/internal/app/tenant"
 	"kacls/internal/backend/certificate"
 	"kacls/internal/base/version"
-	"kacls/internal/core/keyring"
 	"kacls/internal/core/takeout"
 	"kacls/internal/core/tally"
+	"kacls/internal/state/keyring"
 )
 
 func gauge(name, help string, labels ...string) *prometheus.Desc {
@@ -32,6 +32,7 @@ var (
 	mailExpiring   = gauge("gmail_users_expiring", "Users whose last certificate ends within 14 days, or ended in the last 14.")
 	primaryVersion = gauge("primary_key_version", "The key version that wraps.")
 	healings       = gauge("state_healings_total", "Stored data that was rolled back, lost or damaged, and that this process repaired.")
+	forkEntries    = gauge("fork_entries", "What another deployment has written to the mirror, and nobody has dismissed.")
 	notBackedUp    = gauge("key_versions_without_backup", "Key versions that no backup holds.")
 	keyVersions    = gauge("key_versions", "Key versions in each state.", "state")
 	blocked        = gauge("blocks", "Users and resources that are blocked.")
@@ -57,8 +58,8 @@ func (s state) Collect(out chan<- prometheus.Metric) {
 		set(auditFree, float64(space.Free))
 		set(auditVolume, float64(space.Size))
 	}
-	set(reloaded, one(!r.ReloadFailed()))
-	for chore, err := range r.Troubles() {
+	set(reloaded, one(!r.Reloader.Failed()))
+	for chore, err := range r.Chores.Troubles() {
 		set(choreFailing, one(err != nil), string(chore))
 	}
 	for issuer, keys := range r.Service.Settings().Verifier.KeySets() {
@@ -70,7 +71,7 @@ func (s state) Collect(out chan<- prometheus.Metric) {
 	if s.cert != nil {
 		set(certExpiry, float64(max(s.cert.Expires().Unix(), 0)))
 	}
-	if a, err := r.MailCA(); err == nil {
+	if a, err := r.MailCA.Known(); err == nil {
 		expires := math.Inf(1)
 		if current, err := a.Current(); err == nil {
 			expires = float64(current.Certificate.NotAfter.Unix())
@@ -84,7 +85,8 @@ func (s state) Collect(out chan<- prometheus.Metric) {
 	}
 	set(primaryVersion, float64(ring.Primary().ID))
 	set(notBackedUp, without)
-	out <- prometheus.MustNewConstMetric(healings, prometheus.CounterValue, float64(r.Healings()))
+	set(forkEntries, float64(len(r.Gate.KnownForks())))
+	out <- prometheus.MustNewConstMetric(healings, prometheus.CounterValue, float64(r.Gate.Repairs()))
 	states := map[keyring.State]float64{keyring.Disabled: 0, keyring.Destroyed: 0}
 	for _, v := range ring.Versions {
 		states[v.State]++
@@ -92,7 +94,7 @@ func (s state) Collect(out chan<- prometheus.Metric) {
 	for state, n := range states {
 		set(keyVersions, n, string(state))
 	}
-	set(blocked, float64(len(r.Blocks.Value().Blocks)))
+	set(blocked, float64(r.Blocks.Count()))
 	waiting := 0.0
 	if ledger := r.Grants.Value(); ledger != nil {
 		for _, g := range ledger.Grants {

@@ -24,7 +24,7 @@ type Details struct {
 
 func (d *Details) match(r *audit.Record) bool {
 	isActor := func(name string) bool {
-		return strings.EqualFold(name, string(r.Actor)) || strings.EqualFold(name, r.Operator)
+		return strings.EqualFold(name, string(r.Actor)) || strings.EqualFold(name, r.Operator) || strings.EqualFold(name, r.SudoUser)
 	}
 	isKeyVersion := func(id envelope.VersionID) bool { return id == r.KeyVersion }
 	isApp := func(app string) bool { return strings.EqualFold(app, r.App) }

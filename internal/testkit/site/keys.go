@@ -5,21 +5,28 @@ import (
 	"crypto/rand"
 	"encoding/base64"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"net/http"
 	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/go-json-experiment/json"
 
 	"kacls/internal/app/activity"
 	"kacls/internal/app/backup"
+	"kacls/internal/app/tenant"
+	"kacls/internal/core/audit"
+	"kacls/internal/core/blocks"
 	"kacls/internal/core/envelope"
-	"kacls/internal/core/keyring"
+	"kacls/internal/core/protocol"
 	"kacls/internal/demo/sandbox"
+	"kacls/internal/state"
 	"kacls/internal/state/auditlog"
+	"kacls/internal/state/keyring"
 	"kacls/internal/testkit"
 	"kacls/internal/testkit/custodytest"
 )
@@ -165,13 +172,40 @@ func (s *Site) WantRecovered(t *testing.T, file string, blobs ...IssuedBlob) {
 // AgePrimary makes the keyring of a site that is not running look older.
 func (s *Site) AgePrimary(t testing.TB, days int) {
 	t.Helper()
-	keys := s.Open(t).Keys
-	ring := keys.Ring().Merge(keys.Ring())
-	for i := range ring.Versions {
-		if v := &ring.Versions[i]; v.State == keyring.Primary {
-			v.Promoted = v.Promoted.AddDate(0, 0, -days)
+	s.rewriteKeyring(t, func(ring *keyring.Ring) {
+		for i := range ring.Versions {
+			if v := &ring.Versions[i]; v.State == keyring.Primary {
+				v.Promoted = v.Promoted.AddDate(0, 0, -days)
+			}
 		}
-	}
-	_, err := keys.Replace(t.Context(), func([]byte) (keyring.Ring, error) { return *ring, nil })
+	})
+}
+
+// rewriteKeyring stores an edited keyring in the place of the present one, as no command could.
+func (s *Site) rewriteKeyring(t testing.TB, edit func(*keyring.Ring)) {
+	t.Helper()
+	keys := s.Open(t).Keys
+	ring := keys.Ring().Clone()
+	edit(ring)
+	_, err := keys.Install(t.Context(), keyring.Installation{
+		Act:         state.Act{Record: audit.Record{Operation: protocol.DatabaseImport}},
+		Choose:      func([]byte, *audit.Record) (*keyring.Ring, error) { return ring, nil },
+		BeforeStore: func(*keyring.Ring) error { return nil },
+	})
+	testkit.Check(t, err)
+}
+
+// BackdateDisable has a disabled version look as if it had served its wait.
+func (s *Site) BackdateDisable(t testing.TB, id envelope.VersionID) {
+	t.Helper()
+	testkit.Check(t, s.Open(t).Keys.Note(t.Context(), func(ring *keyring.Ring) error {
+		return errors.Join(ring.Enable(id, time.Now()), ring.Disable(id, time.Now().AddDate(0, 0, -31)))
+	}))
+}
+
+// Block adds a block in this process.
+func Block(t testing.TB, d *tenant.Tenant, target blocks.Target) {
+	t.Helper()
+	_, err := d.Blocks.Add(t.Context(), state.Author{}, target, "")
 	testkit.Check(t, err)
 }

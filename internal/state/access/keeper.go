@@ -1,0 +1,174 @@
+package access
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"maps"
+	"slices"
+
+	"github.com/go-json-experiment/json/jsontext"
+
+	"kacls/internal/core/audit"
+	"kacls/internal/core/protocol"
+	"kacls/internal/state"
+	"kacls/internal/state/auditlog"
+	"kacls/internal/state/replicas"
+	"kacls/internal/state/store"
+)
+
+// Document is the name in the store of the settings that were last in effect.
+const Document store.Name = "access"
+
+type contents struct {
+	// Serial counts the writes. It is zero if no settings are stored.
+	Serial uint64 `json:"serial"`
+	// Write tells apart two copies with the same serial.
+	Write     string     `json:"write"`
+	Settings  Settings   `json:"settings"`
+	Farewells []Farewell `json:"farewells,omitempty"`
+}
+
+// Merge implements [state.Entries]: the later write wins whole.
+func (c contents) Merge(other contents) contents {
+	if cmp.Or(cmp.Compare(other.Serial, c.Serial), cmp.Compare(other.Write, c.Write)) > 0 {
+		c = other
+	}
+	c.Farewells = slices.Clone(c.Farewells)
+	return c
+}
+
+func (c *contents) nextWrite() {
+	c.Serial++
+	c.Write = rand.Text()[:12]
+}
+
+func compareContents(before, after *contents) state.Difference {
+	if before.Serial == 0 {
+		return nil
+	}
+	return Compare(before.Settings, after.Settings)
+}
+
+// Keeper holds the access settings that were last put in effect, by any replica.
+type Keeper struct {
+	*state.Document[contents]
+	gate *state.Gate
+	log  auditlog.Archive
+}
+
+// NewKeeper reads nothing yet.
+func NewKeeper(gate *state.Gate, log auditlog.Archive) *Keeper {
+	document := state.NewSealed(gate, state.SealedRules[contents]{
+		Rules: state.Rules[contents]{Name: Document, Compare: compareContents},
+		// The audit log then stands in for it.
+		IfLost: state.BeginAnew,
+	})
+	return &Keeper{Document: document, gate: gate, log: log}
+}
+
+// Plan is what it would mean to put settings in effect.
+type Plan struct {
+	Difference state.Difference
+	// First is set if no service has ever run, so that there is nothing to compare.
+	First bool
+
+	before  Settings
+	after   Settings
+	remarks map[string]string
+}
+
+// Plan compares settings with those last in effect, for the replica with a name. It writes nothing.
+func (k *Keeper) Plan(ctx context.Context, replica string, next Settings) (Plan, error) {
+	if _, err := k.Load(ctx); err != nil {
+		return Plan{}, err
+	}
+	plan := Plan{before: k.Value().Settings}
+	if k.Value().Serial == 0 {
+		plan.before, plan.First = k.fromLog(ctx, next)
+	}
+	plan.after = k.complete(ctx, replica, plan.before, next)
+	plan.remarks = k.remarksOnLabels(ctx, plan.before, plan.after)
+	plan.Difference = Compare(plan.before, plan.after).WithRemarks(plan.remarks)
+	return plan, nil
+}
+
+// complete takes from before what next cannot speak for.
+func (k *Keeper) complete(ctx context.Context, replica string, before, next Settings) Settings {
+	next.Values = maps.Clone(next.Values)
+	if next.Values[ConsoleKey] == nil && before.Values[ConsoleKey] != nil && k.consoleElsewhere(ctx, replica) {
+		next.Values[ConsoleKey] = before.Values[ConsoleKey]
+	}
+	next.Webhooks = slices.Clone(next.Webhooks)
+	for i, w := range next.Webhooks {
+		known := slices.IndexFunc(before.Webhooks, func(old Webhook) bool { return old.File == w.File })
+		// A file that cannot be read just now is no change of the webhook.
+		if len(w.URL) == 0 && known >= 0 {
+			next.Webhooks[i] = before.Webhooks[known]
+		}
+	}
+	return next
+}
+
+func (k *Keeper) consoleElsewhere(ctx context.Context, replica string) bool {
+	hasConsole := func(r replicas.Replica) bool { return r.Access[ConsoleKey] != "" }
+	names, _ := replicas.In(k.gate.Store).Names(ctx, hasConsole) // Without the list, the console counts as removed.
+	return slices.ContainsFunc(names, func(name string) bool { return name != replica })
+}
+
+// PutInEffect passes a plan through the gate. detail says where the settings come from.
+func (k *Keeper) PutInEffect(ctx context.Context, plan Plan, detail string) (state.Difference, error) {
+	if err := k.storeQuietly(ctx, plan); err != nil {
+		return nil, err
+	}
+	difference, err := k.Change(ctx, state.Proposal[contents]{
+		Act: state.Act{Record: audit.Record{Operation: protocol.ConfigChanged}, Remarks: plan.remarks},
+		Edit: func(c *contents, record *audit.Record) error {
+			// Anew, since another replica may have been first.
+			difference := Compare(c.Settings, plan.after).WithRemarks(plan.remarks)
+			if len(difference) == 0 {
+				return state.ErrNoChange
+			}
+			record.Detail = detail
+			for _, removed := range removedWebhooks(c.Settings, plan.after) {
+				c.addFarewell(removed, difference, k.gate.NameOf(state.Author{}))
+			}
+			c.Settings = plan.after
+			c.nextWrite()
+			return nil
+		},
+	})
+	if errors.Is(err, state.ErrNoChange) {
+		return nil, nil
+	}
+	return difference, err
+}
+
+// storeQuietly stores what is no change: the first settings, or the same with another
+// spelling or another secret for a webhook.
+func (k *Keeper) storeQuietly(ctx context.Context, plan Plan) error {
+	err := k.Note(ctx, func(c *contents) error {
+		switch {
+		case c.Serial == 0:
+			c.Settings = plan.before
+		case len(Compare(c.Settings, plan.after)) == 0 && !c.Settings.isWrittenAs(plan.after):
+			c.Settings = plan.after
+		default:
+			return state.ErrNoChange
+		}
+		c.nextWrite()
+		return nil
+	})
+	if errors.Is(err, state.ErrNoChange) {
+		return nil
+	}
+	return err
+}
+
+func (s Settings) isWrittenAs(other Settings) bool {
+	sameValue := func(a, b jsontext.Value) bool { return bytes.Equal(a, b) }
+	sameWebhook := func(a, b Webhook) bool { return a.is(b) && a.File == b.File && bytes.Equal(a.Secret, b.Secret) }
+	return maps.EqualFunc(s.Values, other.Values, sameValue) && slices.EqualFunc(s.Webhooks, other.Webhooks, sameWebhook)
+}
