@@ -209,6 +209,7 @@ func (m *model) rotateAudit(t *rapid.T) {
 		_, err := p.KeyOps.RotateAuditKey(t.Context(), p.Store, false)
 		must(t, err)
 		m.counts["audit keys"]++
+		m.auditRotated = true
 		m.did(p, grants.Document, func(h heard) {
 			if len(h.standing(spent)) < grantedKeys {
 				h[&event{kind: blocked}] = true

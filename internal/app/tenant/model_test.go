@@ -102,7 +102,9 @@ type model struct {
 	backups   []savedRing
 	clock     time.Time
 	// epoch rises whenever something may have been forgotten for good.
-	epoch int
+	epoch        int
+	upgraded     bool
+	auditRotated bool
 
 	mu      sync.Mutex
 	records []audit.Record
@@ -113,6 +115,7 @@ func newModel(t *rapid.T, l *lab, counts map[string]int) *model {
 	m.setup.mirrored = rapid.Bool().Draw(t, "mirrored")
 	from := rapid.SampledFrom([]origin{thisRelease, format2, format1}).Draw(t, "origin")
 	counts["begun with "+string(from)]++
+	m.upgraded = from != thisRelease
 	l.wipe(t)
 	for _, to := range m.realPlaces(t) {
 		for name, body := range l.firstDay[from] {
@@ -342,6 +345,11 @@ func (m *model) followAll(t *rapid.T) {
 func (m *model) open(t *rapid.T) (process, bool) {
 	opened, err := m.openTenant(t)
 	lost := !slices.ContainsFunc(m.places, func(h holder) bool { return h[keyring.Document] != nil })
+	// A sample's keyring does not name our URL. If it also lacks the key that signed the log,
+	// nothing shows that it is ours.
+	if errors.Is(err, keyring.ErrOtherTenant) && m.upgraded && m.auditRotated {
+		lost = true
+	}
 	if (err != nil) != lost {
 		t.Fatalf("the keyring is lost: %v; starting gives %v", lost, err)
 	}
