@@ -7,6 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"kacls/internal/app/tenant"
+	"kacls/internal/state/access"
 )
 
 func configCommand(g *globals) *cobra.Command {
@@ -25,8 +26,11 @@ func configDiffCommand(g *globals) *cobra.Command {
 		if err != nil {
 			return err
 		}
-		if plan.First {
+		if plan.Basis == access.Nothing {
 			return errors.New("no access settings are on record yet, so there is nothing to compare; the service records them when it starts")
+		}
+		if plan.Basis == access.Unknown {
+			fmt.Fprintf(cmd.ErrOrStderr(), "Warning: %s.\n", access.UnknownBasis)
 		}
 		if *asJSON {
 			return printJSON(cmd, shownDifference{plan.Difference})

@@ -167,7 +167,11 @@ var errSharedKeyring = errors.New("share a keyring, or a copy of one")
 // checkApart refuses a tenant if a blob could pass between it and one that runs.
 func (d *daemon) checkApart(joining *tenant.Tenant) error {
 	for _, t := range d.tenants {
-		if t.Running != nil && t.Keys.Ring().Overlaps(joining.Keys.Ring()) {
+		if t.Running == nil {
+			continue
+		}
+		ours, theirs := t.Keys.Ring(), joining.Keys.Ring()
+		if ours.Overlaps(theirs) || ours.SharesKeys(theirs) {
 			return fmt.Errorf("%s and %s %w; give each tenant its own data_dir or database_schema, and run `kacls keys init` for it", t.config.Path, joining.Config.Path, errSharedKeyring)
 		}
 	}

@@ -70,7 +70,14 @@ func (d *Document[T]) lookAfter(ctx context.Context, remembered *knowledge[T]) (
 	if err != nil || !news {
 		return v, err
 	}
-	if remembered == nil && !d.rules.Harmless && d.gate.deferToReplicas(ctx) {
+	waited := false
+	if remembered == nil && !d.rules.Harmless {
+		waited = d.gate.deferToReplicas(ctx)
+	}
+	if waited {
+		if err := ctx.Err(); err != nil {
+			return v, err
+		}
 		return d.lookAfter(ctx, nil)
 	}
 	ours, err := d.isOurs(ctx, remembered, v.stored)

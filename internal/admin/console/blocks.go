@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"kacls/internal/base/mistake"
 	"kacls/internal/core/audit"
 	"kacls/internal/core/blocks"
 	"kacls/internal/core/protocol"
@@ -49,9 +50,9 @@ func (v *visit) changeBlock(op protocol.Operation, change func(target blocks.Tar
 	case err != nil:
 		return err
 	case reason == "":
-		return protocol.Mistake("give a reason; it goes in the audit log")
+		return mistake.New("give a reason; it goes in the audit log")
 	case slices.Contains(v.session.addresses(), target.User):
-		return protocol.Mistake("you would lock yourself out; have another admin do it, or use the command line")
+		return mistake.New("you would lock yourself out; have another admin do it, or use the command line")
 	}
 	if err := v.checkImpartial(op, target, reason); err != nil {
 		return err
@@ -73,7 +74,7 @@ func (v *visit) checkImpartial(op protocol.Operation, target blocks.Target, reas
 	for _, g := range grants {
 		suspends := op == protocol.BlockAdd && target.User == g.Approver
 		if g.Requester == v.session.Email && g.Open(time.Now()) && !suspends {
-			refused := protocol.Mistake("you have the takeout grant %s open, so you cannot change the blocks on users; end it first, or have someone else do this", g.ID)
+			refused := mistake.New("you have the takeout grant %s open, so you cannot change the blocks on users; end it first, or have someone else do this", g.ID)
 			detail := fmt.Sprintf("of %v: %v", target, refused)
 			return cmp.Or(v.record(audit.Record{Operation: op, Outcome: audit.Refused, Grant: string(g.ID), Reason: reason[:min(len(reason), service.MaxReason)], Detail: detail}), refused)
 		}

@@ -7,10 +7,11 @@ import (
 	"strings"
 	"time"
 
+	"kacls/internal/base/mistake"
 	"kacls/internal/base/yamlfile"
-	"kacls/internal/core/protocol"
 	"kacls/internal/core/takeout"
 	"kacls/internal/state"
+	"kacls/internal/state/names"
 )
 
 func (c *Console) takeoutPage(v *visit) error {
@@ -48,14 +49,14 @@ func (c *Console) askTakeout(v *visit) error {
 func requestOf(form url.Values) (takeout.Request, error) {
 	duration, err := yamlfile.ParseDuration(strings.TrimSpace(form.Get("duration")))
 	if err != nil {
-		return takeout.Request{}, protocol.Mistake("write the duration like 30m, 4h or 2d")
+		return takeout.Request{}, mistake.New("write the duration like 30m, 4h or 2d")
 	}
 	r := takeout.Request{Reason: strings.TrimSpace(form.Get("reason")), Seconds: int64(duration.Seconds())}
 	if r.MaxKeys, err = strconv.ParseUint(strings.TrimSpace(form.Get("max_keys")), 10, 64); err != nil {
-		return takeout.Request{}, protocol.Mistake("write the number of keys in digits alone")
+		return takeout.Request{}, mistake.New("write the number of keys in digits alone")
 	}
 	for line := range strings.Lines(form.Get("resources")) {
-		if name, err := protocol.ParseResource(line); err != nil {
+		if name, err := names.ParseResource(line); err != nil {
 			return takeout.Request{}, err
 		} else if name != "" {
 			r.Resources = append(r.Resources, name)

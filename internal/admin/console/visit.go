@@ -9,6 +9,7 @@ import (
 	"slices"
 
 	"kacls/internal/base/address"
+	"kacls/internal/base/mistake"
 	"kacls/internal/core/audit"
 	"kacls/internal/core/blocks"
 	"kacls/internal/core/protocol"
@@ -188,7 +189,7 @@ func (v *visit) conclude(err error, path string, done notice, page handler) erro
 		return v.redirect(path + "?done=" + string(done))
 	}
 	// A mistake whose record cannot be written is an outage too.
-	if !protocol.IsMistake(err) || errors.Is(err, state.ErrAuditUnwritable) {
+	if !mistake.Is(err) || errors.Is(err, state.ErrAuditUnwritable) {
 		return err
 	}
 	v.rejected = err

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"kacls/internal/base/mistake"
 	"kacls/internal/base/terminal"
 	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
@@ -86,7 +87,7 @@ func (r *ranking[Row]) first() []Row {
 
 func checkLimit(limit int) error {
 	if limit < 1 || limit > MaxRows {
-		return protocol.Mistake("the limit is %d rows; give a number from 1 to %d", limit, MaxRows)
+		return mistake.New("the limit is %d rows; give a number from 1 to %d", limit, MaxRows)
 	}
 	return nil
 }

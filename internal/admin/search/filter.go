@@ -18,6 +18,7 @@ import (
 	"kacls/internal/core/envelope"
 	"kacls/internal/core/protocol"
 	"kacls/internal/state/auditlog"
+	"kacls/internal/state/names"
 )
 
 // Filter is a query as it was typed: the values of each [Field], by its name.
@@ -103,7 +104,7 @@ func widen(limit *time.Time, text string, now time.Time, end bool) error {
 }
 
 func resource(q *auditlog.Query, text string) error {
-	name, err := protocol.ParseResource(text)
+	name, err := names.ParseResource(text)
 	q.Resources = append(q.Resources, protocol.ResourceSpellings(name)...)
 	return err
 }

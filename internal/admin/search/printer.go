@@ -77,6 +77,9 @@ func who(r *audit.Record) string {
 	if r.DelegatedTo != "" && r.Operation != protocol.Delegate {
 		return r.DelegatedTo + " for " + string(r.User)
 	}
+	if r.SudoUser != "" {
+		return fmt.Sprintf("%s as %s", r.SudoUser, r.Operator)
+	}
 	return cmp.Or(string(r.Actor), r.Operator, string(r.User), r.Peer)
 }
 

@@ -9,6 +9,7 @@ import (
 	"io"
 	"time"
 
+	"kacls/internal/base/mistake"
 	"kacls/internal/base/spill"
 	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
@@ -76,10 +77,10 @@ func (x Extractor) newStatement(of Selection) (Statement, error) {
 		s.Until = s.Time
 	}
 	if len(of.Users)+len(of.Resources) == 0 {
-		return s, protocol.Mistake("give --user or --resource")
+		return s, mistake.New("give --user or --resource")
 	}
 	if !s.Since.Before(s.Until) {
-		return s, protocol.Mistake("the period has not begun")
+		return s, mistake.New("the period has not begun")
 	}
 	return s, nil
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"kacls/internal/app/mailca"
+	"kacls/internal/base/mistake"
 	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
 	"kacls/internal/state"
@@ -25,7 +26,7 @@ func (m Manager) AddMailCA(ctx context.Context, op protocol.Operation, previous 
 		Act: state.Act{Record: audit.Record{Operation: op, Detail: detail}},
 		Edit: func(ring *keyring.Ring, _ *audit.Record) error {
 			if len(ring.MailCAs) != len(previous) {
-				return protocol.Mistake("another command has just changed the CA; see `kacls doctor`, and try again")
+				return mistake.New("another command has just changed the CA; see `kacls doctor`, and try again")
 			}
 			ring.MailCAs = append(ring.MailCAs, ca)
 			return nil

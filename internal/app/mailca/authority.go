@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"kacls/internal/base/address"
-	"kacls/internal/core/protocol"
+	"kacls/internal/base/mistake"
 	"kacls/internal/state/store"
 )
 
@@ -89,17 +89,17 @@ func (a Authority) Revocable(target string, now time.Time) ([]Entry, error) {
 	serial, _ := ParseSerial(target)
 	user, err := address.ParseEmail(target)
 	if err != nil && serial == "" {
-		return nil, protocol.Mistake("%q is neither an address nor a serial number", target)
+		return nil, mistake.New("%q is neither an address nor a serial number", target)
 	}
 	found := slices.DeleteFunc(slices.Clone(a.Entries), func(e Entry) bool {
 		return e.Serial != serial && (e.User != user || user == "" || now.After(e.Expires))
 	})
 	if len(found) == 0 {
-		return nil, protocol.Mistake("no unexpired certificate has the address or serial number %q; see `kacls gmail list`", target)
+		return nil, mistake.New("no unexpired certificate has the address or serial number %q; see `kacls gmail list`", target)
 	}
 	found = slices.DeleteFunc(found, func(e Entry) bool { _, ours := a.Issuer(e.Issuer); return !ours })
 	if len(found) == 0 {
-		return nil, protocol.Mistake("another CA issued the certificate of %s, and only that CA can revoke it", target)
+		return nil, mistake.New("another CA issued the certificate of %s, and only that CA can revoke it", target)
 	}
 	return found, nil
 }

@@ -14,7 +14,7 @@ import (
 
 	"kacls/internal/base/address"
 	"kacls/internal/core/perimeter"
-	"kacls/internal/core/protocol"
+	"kacls/internal/state/names"
 )
 
 // choices returns nil for a subject that is not one of a few values.
@@ -85,7 +85,7 @@ func wrongForm(subject, text string) string {
 			return "client_ip is one address in its shortest form; use in_network"
 		}
 	case "resource_name":
-		name, err := protocol.ParseResource(text)
+		name, err := names.ParseResource(text)
 		if err != nil {
 			return err.Error()
 		}

@@ -43,7 +43,6 @@ var topics = map[protocol.Operation]string{
 	protocol.StateForked:       "Another deployment, such as a clone, has written to the mirror in backup.dir",
 	protocol.ForkDismiss:       "Another deployment's decisions were dismissed",
 	protocol.ConfigChanged:     "The access settings were changed",
-	protocol.KeysInit:          "A new keyring was made",
 	protocol.UpgradeFinish:     "The upgrade was finished",
 	protocol.DatabaseImport:    "Data was imported from a data folder",
 	protocol.TakeoutEnd:        "A takeout was ended",

@@ -16,6 +16,8 @@ func TestEachOperationIsToldOrLeftOutOnPurpose(t *testing.T) {
 		protocol.Wrap, protocol.Unwrap, protocol.Delegate, protocol.Digest, protocol.Rewrap, protocol.PrivateKeySign, protocol.PrivateKeyDecrypt,
 		// Enrolment in Gmail, which has a record for each user.
 		protocol.GmailWrap, protocol.GmailRewrap, protocol.GmailUpload, protocol.GmailIssue, protocol.GmailRequest,
+		// This comes before any service can tell of it.
+		protocol.KeysInit,
 		// These change no key and no block, and release none.
 		protocol.ConsoleSignIn, protocol.ConsoleExport, protocol.ServiceStart, protocol.ServiceReload, protocol.ServiceStop,
 		protocol.AuditPrune, protocol.AuditExtract, protocol.AuditProbe, protocol.AuditResumed, protocol.AuditSuppressed,

@@ -20,8 +20,8 @@ const logPatience = 5 * time.Second
 
 // fromLog returns the settings of the last start or reload, for a deployment that has none
 // stored, as after an upgrade. Of those that no record holds, it assumes that they are as in
-// next. first is set if there has been no start.
-func (k *Keeper) fromLog(ctx context.Context, next Settings) (last Settings, first bool) {
+// next.
+func (k *Keeper) fromLog(ctx context.Context, next Settings) (last Settings, _ Basis) {
 	ctx, cancel := context.WithTimeout(ctx, logPatience)
 	defer cancel()
 	query := auditlog.Query{
@@ -30,12 +30,11 @@ func (k *Keeper) fromLog(ctx context.Context, next Settings) (last Settings, fir
 	}
 	found, err := k.log.Recent(ctx, query, auditlog.Position{}, 1)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		// When in doubt, every setting is news.
-		return Settings{}, false
+		return Settings{}, Unknown
 	}
 	// The first release recorded no settings.
 	if len(found) == 0 || found[0].Access == nil {
-		return next, true
+		return next, Nothing
 	}
 	last = Settings{Values: maps.Clone(next.Values), Webhooks: next.Webhooks}
 	for _, key := range RecordedKeys() {
@@ -47,7 +46,7 @@ func (k *Keeper) fromLog(ctx context.Context, next Settings) (last Settings, fir
 			last.Values[key] = recorded
 		}
 	}
-	return last, false
+	return last, LastInEffect
 }
 
 // remarksOnLabels says what becomes of the documents whose label is taken out. The new file

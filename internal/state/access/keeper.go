@@ -69,11 +69,26 @@ func NewKeeper(gate *state.Gate, log auditlog.Archive) *Keeper {
 	return &Keeper{Document: document, gate: gate, log: log}
 }
 
+// Basis says what a plan compares with.
+type Basis int
+
+// The bases.
+const (
+	// LastInEffect is the settings of the last start or reload.
+	LastInEffect Basis = iota
+	// Nothing means that no start has recorded its settings, so there is no difference.
+	Nothing
+	// Unknown means that the earlier settings could not be read, so every setting is listed.
+	Unknown
+)
+
+// UnknownBasis explains a plan whose basis is [Unknown].
+const UnknownBasis = "the earlier settings were not found in time in the audit log, so all are listed as new"
+
 // Plan is what it would mean to put settings in effect.
 type Plan struct {
 	Difference state.Difference
-	// First is set if no service has ever run, so that there is nothing to compare.
-	First bool
+	Basis      Basis
 
 	before  Settings
 	after   Settings
@@ -87,7 +102,7 @@ func (k *Keeper) Plan(ctx context.Context, replica string, next Settings) (Plan,
 	}
 	plan := Plan{before: k.Value().Settings}
 	if k.Value().Serial == 0 {
-		plan.before, plan.First = k.fromLog(ctx, next)
+		plan.before, plan.Basis = k.fromLog(ctx, next)
 	}
 	plan.after = k.complete(ctx, replica, plan.before, next)
 	plan.remarks = k.remarksOnLabels(ctx, plan.before, plan.after)
@@ -132,6 +147,9 @@ func (k *Keeper) PutInEffect(ctx context.Context, plan Plan, detail string) (sta
 				return state.ErrNoChange
 			}
 			record.Detail = detail
+			if plan.Basis == Unknown {
+				record.Detail = UnknownBasis + "; " + detail
+			}
 			for _, removed := range removedWebhooks(c.Settings, plan.after) {
 				c.addFarewell(removed, difference, k.gate.NameOf(state.Author{}))
 			}

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"kacls/internal/base/address"
+	"kacls/internal/base/mistake"
 	"kacls/internal/core/audit"
 	"kacls/internal/core/blocks"
 	"kacls/internal/core/protocol"
@@ -194,11 +195,11 @@ func (l *List) Lift(ctx context.Context, by state.Author, t blocks.Target, reaso
 		_, err := l.Change(ctx, state.Proposal[contents]{Act: act, Edit: func(c *contents, _ *audit.Record) error {
 			entries := c.entriesOf(listed)
 			if len(entries) == 0 {
-				return protocol.Mistake("%v is not blocked", listed)
+				return mistake.New("%v is not blocked", listed)
 			}
 			if seen != "" && listed == t && seen != seenOf(entries) {
 				newest := entries[len(entries)-1]
-				return protocol.Mistake("%s has blocked %v since you loaded the page; read their reason, and try again", newest.By, t)
+				return mistake.New("%s has blocked %v since you loaded the page; read their reason, and try again", newest.By, t)
 			}
 			for _, e := range entries {
 				c.Lifted = append(c.Lifted, e.ID)

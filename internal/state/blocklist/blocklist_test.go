@@ -8,9 +8,9 @@ import (
 	"testing"
 
 	"kacls/internal/backend/folder"
+	"kacls/internal/base/mistake"
 	"kacls/internal/core/audit"
 	"kacls/internal/core/blocks"
-	"kacls/internal/core/protocol"
 	"kacls/internal/state"
 	"kacls/internal/state/blocklist"
 	"kacls/internal/testkit"
@@ -180,7 +180,7 @@ func TestSecondBlockKeepsTheFirstAndOutlivesAStaleLift(t *testing.T) {
 	}
 
 	err = list.Lift(ctx, state.Author{}, alice, "", seen[0].Seen)
-	if !protocol.IsMistake(err) || !list.Has(alice) {
+	if !mistake.Is(err) || !list.Has(alice) {
 		t.Errorf("a lift from before the second block gives %v", err)
 	}
 	check(t, list.Lift(ctx, state.Author{}, alice, "", now[0].Seen))

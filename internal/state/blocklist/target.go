@@ -6,9 +6,10 @@ import (
 	"unicode"
 
 	"kacls/internal/base/address"
+	"kacls/internal/base/mistake"
 	"kacls/internal/core/blocks"
 	"kacls/internal/core/envelope"
-	"kacls/internal/core/protocol"
+	"kacls/internal/state/names"
 )
 
 // ParseTarget reads what an operator typed. It refuses what could never match,
@@ -17,17 +18,17 @@ func ParseTarget(user, resource string) (blocks.Target, error) {
 	user = strings.TrimSpace(user)
 	resource = strings.TrimSpace(resource)
 	if (user == "") == (resource == "") {
-		return blocks.Target{}, protocol.Mistake("name either a user or a resource")
+		return blocks.Target{}, mistake.New("name either a user or a resource")
 	}
 	if user != "" {
 		return parseUser(user)
 	}
-	name, err := protocol.ParseResource(resource)
+	name, err := names.ParseResource(resource)
 	if err != nil {
 		return blocks.Target{}, err
 	}
 	if len(name) > envelope.MaxResourceName {
-		return blocks.Target{}, protocol.Mistake("name the resource as the audit log does, like //googleapis.com/drive/files/ID")
+		return blocks.Target{}, mistake.New("name the resource as the audit log does, like //googleapis.com/drive/files/ID")
 	}
 	return blocks.Target{Resource: strings.ToValidUTF8(name, "\ufffd")}, nil
 }
@@ -36,7 +37,7 @@ func parseUser(text string) (blocks.Target, error) {
 	email, err := address.ParseEmail(text)
 	invisible := strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsGraphic(r) })
 	if err != nil || invisible || strings.ContainsAny(text, `*<>,;:"`) {
-		return blocks.Target{}, protocol.Mistake("%q is not one person's address; write it like user@example.com", text)
+		return blocks.Target{}, mistake.New("%q is not one person's address; write it like user@example.com", text)
 	}
 	return blocks.Target{User: email}, nil
 }
@@ -56,7 +57,7 @@ func ParseTargets(users, resources []string) ([]blocks.Target, error) {
 		add(ParseTarget("", resource))
 	}
 	if targets == nil {
-		return nil, protocol.Mistake("give --user or --resource")
+		return nil, mistake.New("give --user or --resource")
 	}
 	return targets, errors.Join(errs...)
 }
@@ -64,6 +65,6 @@ func ParseTargets(users, resources []string) ([]blocks.Target, error) {
 // Unusual reports whether t names a resource as none of Google's apps does. It
 // may be a file's title, which blocks nothing.
 func Unusual(t blocks.Target) bool {
-	name, _ := protocol.ParseResource(t.Resource)
+	name, _ := names.ParseResource(t.Resource)
 	return t.Resource != "" && !strings.HasPrefix(name, "//")
 }

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"kacls/internal/base/address"
+	"kacls/internal/base/mistake"
 	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
 	"kacls/internal/core/takeout"
@@ -68,7 +69,7 @@ func (l Ledger) Ask(ctx context.Context, by state.Author, r takeout.Request, now
 			}
 		}
 		if open >= maxOpenEach {
-			return nil, protocol.Mistake("you have %d open grants; end one first", open)
+			return nil, mistake.New("you have %d open grants; end one first", open)
 		}
 		c.dropOldest(now)
 		asked := takeout.Grant{ID: id, Request: r, Requester: by.Email, Requested: now, Number: number + 1}
@@ -94,10 +95,10 @@ func (c *contents) dropOldest(now time.Time) {
 func (l Ledger) Approve(ctx context.Context, by state.Author, id takeout.ID, now time.Time) error {
 	return l.actOn(ctx, by, protocol.TakeoutApprove, id, func(g *takeout.Grant) error {
 		if g.Requester == by.Email {
-			return protocol.Mistake("nobody approves their own request; ask another admin")
+			return mistake.New("nobody approves their own request; ask another admin")
 		}
 		if g.State(now) != takeout.Pending {
-			return protocol.Mistake("the grant is %s, not pending", g.State(now))
+			return mistake.New("the grant is %s, not pending", g.State(now))
 		}
 		g.Approver = by.Email
 		g.ApproverAliases = by.Aliases
@@ -110,7 +111,7 @@ func (l Ledger) Approve(ctx context.Context, by state.Author, id takeout.ID, now
 func (l Ledger) End(ctx context.Context, by state.Author, id takeout.ID, now time.Time) error {
 	return l.actOn(ctx, by, protocol.TakeoutEnd, id, func(g *takeout.Grant) error {
 		if !g.Open(now) {
-			return protocol.Mistake("the grant is %s already", g.State(now))
+			return mistake.New("the grant is %s already", g.State(now))
 		}
 		g.EndedBy = by.Email
 		g.Ended = now
@@ -145,7 +146,7 @@ func (l Ledger) actOn(ctx context.Context, by state.Author, op protocol.Operatio
 	return l.act(ctx, by, op, id, func(c *contents) (*takeout.Grant, error) {
 		g := c.find(id)
 		if g == nil {
-			return nil, protocol.Mistake("there is no such grant")
+			return nil, mistake.New("there is no such grant")
 		}
 		return g, edit(g)
 	})
@@ -159,7 +160,7 @@ func (l Ledger) act(ctx context.Context, by state.Author, op protocol.Operation,
 		Act: state.Act{By: by, Record: audit.Record{Operation: op, User: by.Email, Grant: named}, Subjects: []string{named}},
 		Edit: func(c *contents, record *audit.Record) error {
 			if !l.isAdmin(by.Email) {
-				return protocol.Mistake("only an admin may do this")
+				return mistake.New("only an admin may do this")
 			}
 			g, err := edit(c)
 			if err != nil {

@@ -5,8 +5,8 @@ import (
 	"strings"
 	"time"
 
+	"kacls/internal/base/mistake"
 	"kacls/internal/core/envelope"
-	"kacls/internal/core/protocol"
 	"kacls/internal/core/takeout"
 )
 
@@ -25,17 +25,17 @@ func checkRequest(r takeout.Request) error {
 	badName := func(name string) bool { return name == "" || len(name) > envelope.MaxResourceName }
 	switch {
 	case strings.TrimSpace(r.Reason) == "":
-		return protocol.Mistake("say why the keys are needed")
+		return mistake.New("say why the keys are needed")
 	case len(r.Reason) > MaxReason:
-		return protocol.Mistake("the reason is longer than %d bytes", MaxReason)
+		return mistake.New("the reason is longer than %d bytes", MaxReason)
 	case r.Seconds < 1 || r.Seconds > int64(MaxDuration/time.Second):
-		return protocol.Mistake("a grant lasts from a second to 30 days")
+		return mistake.New("a grant lasts from a second to 30 days")
 	case r.MaxKeys < 1 || r.MaxKeys > MaxKeys:
-		return protocol.Mistake("a grant covers 1 to %d keys", MaxKeys)
+		return mistake.New("a grant covers 1 to %d keys", MaxKeys)
 	case len(r.Resources) > MaxResources, len(strings.Join(r.Resources, "")) > MaxNames:
-		return protocol.Mistake("a grant names %d resources at most, in %d KiB; for more, name none", MaxResources, MaxNames>>10)
+		return mistake.New("a grant names %d resources at most, in %d KiB; for more, name none", MaxResources, MaxNames>>10)
 	case slices.ContainsFunc(r.Resources, badName):
-		return protocol.Mistake("a resource's name has 1 to %d bytes", envelope.MaxResourceName)
+		return mistake.New("a resource's name has 1 to %d bytes", envelope.MaxResourceName)
 	}
 	return nil
 }

@@ -79,6 +79,9 @@ func TestAnotherServiceBringsKeysAlone(t *testing.T) {
 	if !inUse(ring, 2, saved.Primary().Material) || !ring.Primary().Key.Equal(before.Primary().Key) {
 		t.Errorf("the states are %v", states(ring))
 	}
+	if before.SharesKeys(saved) || !ring.SharesKeys(saved) {
+		t.Error("two tenants with these keyrings would pass for apart")
+	}
 	if ring.Overlaps(saved) || len(ring.MailCAs) > 0 {
 		t.Errorf("the keyring has %d audit keys and %d CAs", len(ring.AuditKeys), len(ring.MailCAs))
 	}

@@ -106,6 +106,21 @@ func (r *Ring) Newest() envelope.VersionID {
 	return r.Versions[len(r.Versions)-1].ID
 }
 
+// SharesKeys reports whether a blob of one ring could open in the other, as after the restore
+// of one service's backup into another.
+func (r *Ring) SharesKeys(other *Ring) bool {
+	for _, v := range r.Versions {
+		theirs, _ := other.Version(v.ID)
+		for _, key := range v.Keys() {
+			// Two services may name one key in a device, and each has its own check value of it.
+			if key.Resident == "" && theirs.holds(key) {
+				return true
+			}
+		}
+	}
+	return false
+}
+
 // Version returns the version with the given id.
 func (r *Ring) Version(id envelope.VersionID) (Version, bool) {
 	i, ok := r.index(id)
