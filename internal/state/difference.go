@@ -30,6 +30,9 @@ const (
 	RootKeyChanged    audit.ChangeKind = "root_key.changed"
 	FormatRaised      audit.ChangeKind = "format.raised"
 
+	// BackupForNewRecipient changes no state, but hands every key to someone new.
+	BackupForNewRecipient audit.ChangeKind = "backup.new_recipient"
+
 	MailCAAdded        audit.ChangeKind = "gmail_ca.added"
 	CertificateRevoked audit.ChangeKind = "certificate.revoked"
 

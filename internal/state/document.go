@@ -100,6 +100,8 @@ type knowledge[T any] struct {
 type copyOf[T any] struct {
 	bytes   []byte
 	decoded time.Time
+	// generation is that of the document keys when the bytes were decoded.
+	generation int
 	// err is why there is no value.
 	err      error
 	value    T
@@ -165,10 +167,11 @@ func (d *Document[T]) decode(ctx context.Context, stored []byte, last *atomic.Po
 		return &copyOf[T]{err: store.ErrNotFound}
 	}
 	c := last.Load()
-	if c.isDecodingOf(stored) {
+	generation := d.keyGeneration()
+	if c.isDecodingOf(stored) && c.generation == generation {
 		return c
 	}
-	c = &copyOf[T]{bytes: stored}
+	c = &copyOf[T]{bytes: stored, generation: generation}
 	c.value, c.outdated, c.err = d.codec.Decode(ctx, stored, known)
 	if c.err == nil {
 		c.digest, c.err = d.codec.Digest(c.value)
@@ -176,6 +179,13 @@ func (d *Document[T]) decode(ctx context.Context, stored []byte, last *atomic.Po
 	c.decoded = time.Now()
 	last.Store(c)
 	return c
+}
+
+func (d *Document[T]) keyGeneration() int {
+	if !d.sealedByKeyring {
+		return 0
+	}
+	return d.gate.keys.Generation()
 }
 
 // merge returns the two values as one.

@@ -10,7 +10,6 @@ import (
 
 	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
-	"kacls/internal/state/replicas"
 	"kacls/internal/state/store"
 )
 
@@ -228,22 +227,4 @@ func (d *Document[T]) blankMirror(ctx context.Context, v view[T]) (err error) {
 		return err
 	}
 	return d.overwriteMirror(ctx, v)
-}
-
-// deferToReplicas is for a process that has just begun and finds the mirror ahead. A
-// running replica knows whether the store went back, so it gets a moment to repair it or
-// to list a fork. It reports whether it has waited, which it does once at most.
-func (g *Gate) deferToReplicas(ctx context.Context) (waited bool) {
-	const moment = 2500 * time.Millisecond
-	g.deferred.Do(func() {
-		if !replicas.In(g.Store).AnyRuns(ctx) {
-			return
-		}
-		select {
-		case <-time.After(moment):
-		case <-ctx.Done():
-		}
-		waited = true
-	})
-	return waited
 }

@@ -130,6 +130,27 @@ func TestCommandLeavesTheMirrorToARunningReplica(t *testing.T) {
 	wantStored(t, home, "{[a b] []}")
 }
 
+func TestReplicaLeavesARollbackToOneThatSawIt(t *testing.T) {
+	ctx := t.Context()
+	home := newHome(t)
+	writer := startProcess(home)
+	writer.turnOn(t, "a")
+	other := startProcess(home)
+	testkit.Check(t, other.Sync(ctx))
+	testkit.Check(t, replicas.In(home.Store).Announce(ctx, "writer", replicas.Replica{Format: 3}))
+	rollBack := snapshot(t, home.Store)
+	writer.turnOff(t, "a")
+	rollBack()
+
+	repaired := make(chan error, 1)
+	time.AfterFunc(200*time.Millisecond, func() { repaired <- writer.Sync(ctx) })
+	testkit.Check(t, other.Sync(ctx))
+	testkit.Check(t, <-repaired)
+	if other.Value().Off == nil || forksOf(t, other) != "[]" {
+		t.Errorf("the other replica has %v, and the forks %s", other.Value(), forksOf(t, other))
+	}
+}
+
 func TestOtherStoreOfAnImportIsNoFork(t *testing.T) {
 	ctx := t.Context()
 	home := newHome(t)

@@ -11,6 +11,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -40,7 +41,7 @@ func (*DryRun) Error() string { return "this was a dry run, so nothing was chang
 type Parts struct {
 	Store store.Documents
 	// Mirror returns the second place of the documents, or nil if there is none.
-	Mirror func() store.Documents
+	Mirror func() Mirror
 	// Append returns nil only once the record would survive a crash.
 	Append func(audit.Record) error
 	Logger *slog.Logger
@@ -53,10 +54,11 @@ type Gate struct {
 	Parts
 	keys  Keyring
 	forks *Document[forks]
+	began time.Time
 
-	serving  atomic.Bool
-	repairs  atomic.Uint64
-	deferred sync.Once
+	serving   atomic.Bool
+	repairs   atomic.Uint64
+	waitsOnce sync.Once
 
 	mu        sync.Mutex
 	documents []mirrored
@@ -64,7 +66,7 @@ type Gate struct {
 
 // NewGate returns a gate that needs [Gate.UseKeyring] before a document is read.
 func NewGate(parts Parts) *Gate {
-	g := &Gate{Parts: parts}
+	g := &Gate{Parts: parts, began: time.Now()}
 	g.forks = newForks(g)
 	return g
 }
@@ -79,6 +81,8 @@ type Act struct {
 	Subjects []string
 	// Remarks go after the text of the changes with those subjects.
 	Remarks map[string]string
+	// Discloses is what the act hands out besides. It goes into the record with the difference.
+	Discloses Difference
 	// makesAuditKey marks the act that stores the keyring itself. No key could sign a
 	// record before it.
 	makesAuditKey bool
@@ -99,6 +103,7 @@ func (g *Gate) pass(act *Act, run transaction) (Difference, error) {
 		if err := checkInvariants(act, difference); err != nil {
 			return err
 		}
+		difference = slices.Concat(act.Discloses, difference)
 		if g.DryRun {
 			return &DryRun{difference}
 		}

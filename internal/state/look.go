@@ -2,10 +2,7 @@ package state
 
 import (
 	"context"
-	"errors"
 	"time"
-
-	"kacls/internal/state/store"
 )
 
 // view is what one look at both places found.
@@ -13,7 +10,9 @@ type view[T any] struct {
 	stored *copyOf[T]
 	// mirrored is nil if there is no mirror.
 	mirrored *copyOf[T]
-	// forked is set if the mirror's copy has news of another deployment, which were not learned.
+	// news is set if the mirror's copy has something that neither the store nor memory had.
+	news bool
+	// forked is set if that is another deployment's, and so was not learned.
 	forked bool
 }
 
@@ -33,11 +32,36 @@ func (d *Document[T]) LoadStore(ctx context.Context) error {
 }
 
 func (d *Document[T]) look(ctx context.Context) (view[T], error) {
-	return d.lookAfter(ctx, d.known.Load())
+	remembered := d.known.Load()
+	v, err := d.readBoth(ctx, remembered)
+	if err != nil || !v.news {
+		return v, err
+	}
+	verdict, err := d.judge(ctx, remembered, v)
+	if err != nil {
+		return v, err
+	}
+	waited := d.gate.waitForReplicas(ctx, verdict)
+	if waited {
+		v, err = d.readBoth(ctx, remembered)
+		if err != nil || !v.news {
+			return v, err
+		}
+		verdict, err = d.judge(ctx, remembered, v)
+		if err != nil {
+			return v, err
+		}
+	}
+	if verdict == fork || verdict == likelyFork {
+		v.forked = true
+		return v, nil
+	}
+	return v, d.learn(v.mirrored)
 }
 
-// lookAfter takes what this process knew before the look, which is nil at its first.
-func (d *Document[T]) lookAfter(ctx context.Context, remembered *knowledge[T]) (v view[T], _ error) {
+// readBoth takes up the store's copy. remembered is what this process knew before the
+// look, and is nil at its first.
+func (d *Document[T]) readBoth(ctx context.Context, remembered *knowledge[T]) (v view[T], err error) {
 	// The mirror is written second and read first. So whatever it has that the store
 	// lacks is no mere race: the store went back, or somebody else wrote it.
 	v.mirrored = d.readMirror(ctx)
@@ -59,7 +83,7 @@ func (d *Document[T]) lookAfter(ctx context.Context, remembered *knowledge[T]) (
 	}
 
 	now := d.known.Load()
-	news, err := d.addsTo(v.mirrored, now.value, now.digest)
+	v.news, err = d.addsTo(v.mirrored, now.value, now.digest)
 	if err != nil && remembered != nil {
 		// Whoever can write to the mirror must not be able to stop a running service.
 		v.mirrored = &copyOf[T]{bytes: v.mirrored.bytes, decoded: time.Now(), err: err}
@@ -67,58 +91,5 @@ func (d *Document[T]) lookAfter(ctx context.Context, remembered *knowledge[T]) (
 		d.setMirrorErr(err)
 		return v, nil
 	}
-	if err != nil || !news {
-		return v, err
-	}
-	waited := false
-	if remembered == nil && !d.rules.Harmless {
-		waited = d.gate.deferToReplicas(ctx)
-	}
-	if waited {
-		if err := ctx.Err(); err != nil {
-			return v, err
-		}
-		return d.lookAfter(ctx, nil)
-	}
-	ours, err := d.isOurs(ctx, remembered, v.stored)
-	if err != nil {
-		return v, err
-	}
-	if !ours {
-		v.forked = true
-		return v, nil
-	}
-	return v, d.learn(v.mirrored)
-}
-
-// isOurs decides whether news in the mirror are this deployment's own, which the store
-// has lost. Otherwise they are those of a fork, such as a clone of the machine.
-func (d *Document[T]) isOurs(ctx context.Context, remembered *knowledge[T], stored *copyOf[T]) (bool, error) {
-	if d.rules.Harmless || d.gate.importing(ctx) {
-		return true, nil
-	}
-	if remembered == nil && errors.Is(stored.err, store.ErrDamaged) {
-		return true, nil
-	}
-	forks, err := d.gate.Forks(ctx)
-	if err != nil || len(forks) > 0 {
-		return false, err
-	}
-	if remembered == nil {
-		// A process that has just begun cannot know that the store did not go back.
-		return true, nil
-	}
-	return d.wentBack(remembered, stored)
-}
-
-// wentBack reports whether the store has lost something that it had.
-func (d *Document[T]) wentBack(remembered *knowledge[T], stored *copyOf[T]) (bool, error) {
-	if remembered.blank {
-		return errors.Is(stored.err, store.ErrDamaged), nil
-	}
-	if !stored.usable() {
-		return true, nil
-	}
-	earlier := &copyOf[T]{value: remembered.value, digest: remembered.digest}
-	return d.addsTo(earlier, stored.value, stored.digest)
+	return v, err
 }

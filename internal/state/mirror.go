@@ -7,11 +7,18 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
 	"kacls/internal/state/store"
 )
+
+// Mirror is the second place of the documents.
+type Mirror interface {
+	store.Documents
+	WrittenAt(context.Context, store.Name) (time.Time, error)
+}
 
 // mirrored is a [Document] of any kind that has a copy in the mirror.
 type mirrored interface {
@@ -83,8 +90,8 @@ func (d *Document[T]) MirrorShut() error {
 }
 
 // mirror returns nil if the document has no mirror that it may use.
-func (d *Document[T]) mirror() store.Documents {
-	var mirror store.Documents
+func (d *Document[T]) mirror() Mirror {
+	var mirror Mirror
 	if !d.rules.Unmirrored {
 		mirror = d.gate.Mirror()
 	}
@@ -111,6 +118,14 @@ func (d *Document[T]) readMirror(ctx context.Context) *copyOf[T] {
 		return nil
 	}
 	c := d.read(ctx, mirror, &d.lastMirrored, d.Value())
+	if d.sealedByKeyring && errors.Is(c.err, store.ErrDamaged) {
+		// Its key may be in the mirror's keyring, if that has only now come into view.
+		_, _ = d.gate.keys.Load(ctx) // The keyring's own look reports a failure.
+		if d.mirror() == nil {
+			return nil
+		}
+		c = d.read(ctx, mirror, &d.lastMirrored, d.Value())
+	}
 	known := d.known.Load()
 	switch {
 	case !c.usable() && !c.lost():

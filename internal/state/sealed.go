@@ -32,6 +32,10 @@ type Keyring interface {
 	// HasSealed reports whether NoteSealed was ever called for name, by any process.
 	HasSealed(name store.Name) bool
 	NoteSealed(ctx context.Context, name store.Name) error
+	// Generation changes whenever a document key is added or retired.
+	Generation() int
+	// Load is [Document.Load] of the keyring.
+	Load(ctx context.Context) (Divergence, error)
 	// MirrorShut is [Document.MirrorShut] of the keyring.
 	MirrorShut() error
 }

@@ -109,8 +109,9 @@ func (d *Document[T]) write(ctx context.Context, choose func(*copyOf[T], *knowle
 }
 
 func (d *Document[T]) encode(k *knowledge[T]) (*copyOf[T], error) {
+	generation := d.keyGeneration()
 	encoded, err := d.codec.Encode(k.value)
-	return &copyOf[T]{bytes: encoded, decoded: time.Now(), value: k.value, digest: k.digest}, err
+	return &copyOf[T]{bytes: encoded, decoded: time.Now(), generation: generation, value: k.value, digest: k.digest}, err
 }
 
 // update takes no lock in a dry run, which the gate stops before it returns any bytes.

@@ -43,6 +43,11 @@ func (m Mirror) Get(ctx context.Context, name store.Name) ([]byte, error) {
 	return call(m, func() ([]byte, error) { return m.Folder.Get(ctx, name) })
 }
 
+// WrittenAt returns when a document was last written.
+func (m Mirror) WrittenAt(ctx context.Context, name store.Name) (time.Time, error) {
+	return call(m, func() (time.Time, error) { return m.Folder.WrittenAt(ctx, name) })
+}
+
 // Names implements [store.Documents].
 func (m Mirror) Names(ctx context.Context) ([]store.Name, error) {
 	return call(m, func() ([]store.Name, error) { return m.Folder.Names(ctx) })

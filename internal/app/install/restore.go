@@ -171,7 +171,13 @@ func (s Site) baseFor(ctx context.Context, backups []*keyring.Ring) *keyring.Rin
 		return 0
 	}
 	base := slices.MaxFunc(backups, func(a, b *keyring.Ring) int {
-		return cmp.Or(cmp.Compare(own(a), own(b)), cmp.Compare(a.Newest(), b.Newest()), cmp.Compare(a.Revision, b.Revision))
+		return cmp.Or(
+			cmp.Compare(own(a), own(b)),
+			// A keyring into which another was restored is the one that went on.
+			cmp.Compare(a.CountKeys(), b.CountKeys()),
+			cmp.Compare(a.Newest(), b.Newest()),
+			cmp.Compare(a.Revision, b.Revision),
+		)
 	}).Clone()
 	base.RestartWaits(state.Now())
 	return base

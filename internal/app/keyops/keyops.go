@@ -15,6 +15,7 @@ import (
 	"kacls/internal/core/envelope"
 	"kacls/internal/core/protocol"
 	"kacls/internal/state"
+	"kacls/internal/state/access"
 	"kacls/internal/state/blocklist"
 	"kacls/internal/state/grants"
 	"kacls/internal/state/heads"
@@ -33,6 +34,7 @@ type Manager struct {
 	Grants grants.Ledger
 	MailCA mailca.Keeper
 	Heads  heads.Memory
+	Access *access.Keeper
 }
 
 // Changed says what an operation did.
@@ -52,6 +54,9 @@ func act(op protocol.Operation, subjects ...string) state.Act {
 // under a key that no backup holds.
 func (m Manager) changeAndBackUp(ctx context.Context, p keyring.Proposal) (changed Changed, err error) {
 	cfg := m.Config()
+	if cfg.Backup.Dir != "" {
+		p.Discloses = m.disclosureTo(ctx, cfg.Backup.Recipients)
+	}
 	changed.Difference, err = m.Keys.Change(ctx, keyring.Proposal{
 		Act: p.Act,
 		Edit: func(ring *keyring.Ring, record *audit.Record) error {
@@ -81,6 +86,20 @@ func (m Manager) changeAndBackUp(ctx context.Context, p keyring.Proposal) (chang
 		},
 	})
 	return changed, err
+}
+
+// disclosureTo names whoever would get every key without any start or reload having said so.
+// A command reads the file as it is now.
+func (m Manager) disclosureTo(ctx context.Context, recipients []backup.Recipient) (d state.Difference) {
+	var texts []string
+	for _, recipient := range recipients {
+		texts = append(texts, string(recipient))
+	}
+	for _, recipient := range m.Access.NewRecipients(ctx, texts) {
+		d.AddWidening(state.BackupForNewRecipient, recipient,
+			"every key backed up for %s, which is not among the backup.recipients in effect", recipient)
+	}
+	return d
 }
 
 // Disable stops a version from unwrapping.
@@ -160,7 +179,10 @@ func (m Manager) Backup(ctx context.Context, path string, recipients []backup.Re
 		return "", errors.New("a backup needs a place: give --output or set backup.dir")
 	}
 	_, err := m.Keys.Change(ctx, keyring.Proposal{
-		Act: state.Act{Record: audit.Record{Operation: protocol.KeysBackup, Detail: fmt.Sprintf("for %s", settings.Recipients)}},
+		Act: state.Act{
+			Record:    audit.Record{Operation: protocol.KeysBackup, Detail: fmt.Sprintf("for %s", settings.Recipients)},
+			Discloses: m.disclosureTo(ctx, settings.Recipients),
+		},
 		Edit: func(ring *keyring.Ring, _ *audit.Record) error {
 			ring.MarkBackedUp(state.Now())
 			return nil

@@ -90,7 +90,6 @@ func (m *model) decide(t *rapid.T) {
 			case undone:
 				h.undo(h.deciding(disabled, keys...))
 			default:
-				h.disable(true, keys...)
 				h[&event{kind: destroyed, keys: keys}] = true
 			}
 		})

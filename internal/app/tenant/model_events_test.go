@@ -79,9 +79,15 @@ func (h heard) disable(whole bool, keys ...string) {
 	}
 }
 
-// learn adds other's events. A key that is destroyed is forgotten.
+// learn adds other's events. A key that is destroyed is forgotten, unless someone has
+// enabled it meanwhile.
 func (h heard) learn(other heard) {
 	maps.Copy(h, other)
+	for key := range h.versions() {
+		if len(h.deciding(disabled, key)) == 0 {
+			h.undo(h.deciding(destroyed, key))
+		}
+	}
 	for _, e := range h.standing(keyMade) {
 		if len(h.deciding(destroyed, e.keys...)) > 0 {
 			delete(h, e)
@@ -159,6 +165,15 @@ func (h heard) restored(saved heard, ring *keyring.Ring, from keyring.Origin) he
 	after := maps.Clone(h)
 	maps.Copy(after, offer)
 	after.undo(after.deciding(destroyed, slices.Collect(maps.Keys(after.versions()))...))
+
+	for key, id := range offer.versions() {
+		old, _ := ring.Version(id)
+		comesBackBesideAnother := !h.holds(key) && len(old.KeysInUse()) > 0 && len(h.deciding(disabled, key)) > 0
+		if singleKeys && comesBackBesideAnother {
+			after.undo(after.deciding(disabled, key))
+			after.disable(false, key)
+		}
+	}
 
 	merged := maps.Clone(after)
 	for key, id := range merged.versions() {

@@ -149,6 +149,7 @@ func Assemble(ctx context.Context, cfg *config.Config, logger *slog.Logger) (*Te
 		Grants: t.Grants,
 		MailCA: t.MailCA,
 		Heads:  t.Heads,
+		Access: t.Access,
 	}
 	t.Replicas = replicas.In(s)
 	t.Activity = activity.NewMeter(s)
@@ -166,7 +167,7 @@ func headsName(cfg *config.Config) store.Name {
 	return heads.InFolder
 }
 
-func (t *Tenant) mirror() store.Documents {
+func (t *Tenant) mirror() state.Mirror {
 	cfg := t.Current()
 	if cfg.Backup.Dir == "" {
 		return nil

@@ -12,6 +12,7 @@ import (
 	"strings"
 	"sync"
 	"syscall"
+	"time"
 
 	"kacls/internal/base/durable"
 	"kacls/internal/base/lock"
@@ -53,6 +54,15 @@ func (d Documents) Get(_ context.Context, name store.Name) ([]byte, error) {
 		return nil, err
 	}
 	return data, d.flushRename(name, data)
+}
+
+// WrittenAt returns when a document was last written.
+func (d Documents) WrittenAt(_ context.Context, name store.Name) (time.Time, error) {
+	info, err := os.Stat(d.Path(name))
+	if err != nil {
+		return time.Time{}, err
+	}
+	return info.ModTime(), nil
 }
 
 // flushed maps a document's path to the hash of a version that is known to be on the disk.

@@ -44,8 +44,10 @@ func newDecision(what action, at time.Time, keys ...Material) decision {
 }
 
 // stands reports whether d is a decision of one kind that is in force for a key.
-func (d decision) stands(what action, key Material) bool {
-	if d.Action != what || d.Undone {
+func (d decision) stands(what action, key Material) bool { return !d.Undone && d.isAbout(what, key) }
+
+func (d decision) isAbout(what action, key Material) bool {
+	if d.Action != what {
 		return false
 	}
 	return shareAny(d.Keys, key.names()) || slices.Contains(d.Keys, madeAt(key.Made))

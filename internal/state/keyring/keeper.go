@@ -243,6 +243,18 @@ func (k *Keeper) LoadStore(ctx context.Context) error { return k.document.LoadSt
 // DocumentKeys implements [state.Keyring].
 func (k *Keeper) DocumentKeys() ([]store.DocumentKey, error) { return k.Ring().DocumentKeys() }
 
+// Generation implements [state.Keyring].
+func (k *Keeper) Generation() int {
+	generation := 0
+	for _, key := range k.Ring().AuditKeys {
+		generation++
+		if key.retired() {
+			generation++
+		}
+	}
+	return generation
+}
+
 // OpenSpare implements [state.Keyring].
 func (k *Keeper) OpenSpare(ctx context.Context, spare store.SpareKey) (secret.Bytes, error) {
 	ring := k.Ring()

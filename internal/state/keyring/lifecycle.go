@@ -141,8 +141,6 @@ func (r *Ring) Destroy(id envelope.VersionID, now time.Time) error {
 	if err != nil {
 		return err
 	}
-	// Disabled once more, so that none comes back in use.
-	v.decide(newDecision(disable, v.Changed, v.Keys()...))
 	v.decide(newDecision(destroy, now, v.Keys()...))
 	v.setKeys(nil)
 	v.Changed = now

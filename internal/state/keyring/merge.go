@@ -60,6 +60,7 @@ func (v Version) merge(other Version) Version {
 	}
 	keys := store.Union(v.Keys(), other.Keys(), Material.entryName, Material.merge)
 	merged.extendDecisions(keys)
+	merged.spareEnabled(keys)
 	keys = slices.DeleteFunc(keys, func(key Material) bool { return merged.isDecided(destroy, key) })
 	keys = merged.dropFormerAddresses(keys)
 	merged.setKeys(keys)
@@ -87,6 +88,24 @@ func (v *Version) extendDecisions(keys []Material) {
 			if named && key.Resident != "" {
 				d.Keys = store.Set(d.Keys, key.names())
 			}
+		}
+	}
+}
+
+// spareEnabled keeps a key that one copy has enabled while another went on to destroy it.
+// Its wait was broken off, and files may have come to depend on it again.
+func (v *Version) spareEnabled(keys []Material) {
+	for _, key := range keys {
+		destroyedAt, destroyed := v.decided(destroy, key)
+		if !destroyed {
+			continue
+		}
+		wasEnabled := slices.ContainsFunc(v.History, func(d decision) bool { return d.Undone && d.isAbout(disable, key) })
+		servedItsWait := slices.ContainsFunc(v.History, func(d decision) bool {
+			return d.stands(disable, key) && !destroyedAt.Before(d.Time.Add(DestroyAfter))
+		})
+		if wasEnabled && !servedItsWait {
+			v.undo(destroy, key)
 		}
 	}
 }

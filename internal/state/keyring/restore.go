@@ -46,7 +46,8 @@ var ErrNeedsUpgrade = errors.New("run `kacls upgrade finish` first")
 //   - The primary does not leave its HSM or KMS.
 //   - No audit key is retired, since stored documents may still need it.
 //
-// The gate holds the result against the same rules.
+// The gate holds the result against the same rules. If the stored keyring and its mirror are
+// both lost, it has nothing to compare with, and the latest backup stands in for r.
 func (r *Ring) Restore(now time.Time, backup *Ring, origin Origin) error {
 	offer, err := r.offerOf(now, backup, origin)
 	if err != nil {
@@ -96,6 +97,9 @@ func (r *Ring) offerOf(now time.Time, backup *Ring, origin Origin) (*Ring, error
 			return nil, fmt.Errorf("the backup has a disabled key under the number %d, which is in use here; %w", theirs.ID, ErrNeedsUpgrade)
 		}
 		theirs.undoDestruction(ours)
+		if r.Format >= Format3 {
+			theirs.narrowOurDisables(now, ours)
+		}
 	}
 	for i, theirs := range offer.AuditKeys {
 		ours, held := r.auditKey(theirs.Public)
@@ -112,28 +116,18 @@ func (v *Version) undoDestruction(other Version) {
 	v.undo(destroy, slices.Concat(v.Keys(), other.Keys())...)
 }
 
-// Combine returns one ring for each keyring among backups, with all that they know of it and
-// every key that any of them has. The order in which they are named then does not matter.
-func Combine(backups []*Ring) (combined []*Ring) {
-	newestFirst := slices.SortedFunc(slices.Values(backups), func(a, b *Ring) int { return compareAge(b, a) })
-	for _, backup := range newestFirst {
-		i := slices.IndexFunc(combined, func(r *Ring) bool { return r.ID == backup.ID })
-		if i < 0 {
-			combined = append(combined, backup.Clone())
-			continue
-		}
-		older := backup.Clone()
-		for j := range older.Versions {
-			theirs := &older.Versions[j]
-			newer, _ := combined[i].Version(theirs.ID)
-			if backup.Format1() {
-				theirs.forgetOutdatedDisables(newer)
-			}
-			theirs.undoDestruction(newer)
-		}
-		combined[i] = combined[i].Merge(older)
+// narrowOurDisables is for a key that comes back under a number that is in use. What was
+// once decided about it must not stop the key that has that number now.
+func (v *Version) narrowOurDisables(now time.Time, ours Version) {
+	if len(ours.KeysInUse()) == 0 {
+		return
 	}
-	return combined
+	for _, key := range v.Keys() {
+		if !ours.holds(key) && ours.isDecided(disable, key) {
+			v.undo(disable, key)
+			v.disableOnly(now, key)
+		}
+	}
 }
 
 // RestartWaits is for a backup that takes a lost keyring's place. Its disabled keys may have

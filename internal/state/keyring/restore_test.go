@@ -174,6 +174,7 @@ func TestOrderOfBackupsDoesNotMatter(t *testing.T) {
 	must(t, older.Disable(1, epoch))
 	newer := clone(older)
 	must(t, newer.Enable(1, epoch))
+	newer.Revision++
 	for _, backups := range [][]*keyring.Ring{{older, newer}, {newer, older}} {
 		ring := clone(snapshot)
 		for _, saved := range keyring.Combine(backups) {
@@ -246,4 +247,30 @@ func TestSlowRootKeyIsFollowed(t *testing.T) {
 		}
 		rotateStored(t, k)
 	})
+}
+
+func TestEnableOutweighsAnotherCopysDestruction(t *testing.T) {
+	t.Parallel()
+	due := epoch.Add(keyring.DestroyAfter)
+	waiting := newRing(t)
+	rotate(t, waiting, epoch)
+	must(t, waiting.Disable(1, epoch))
+	destroyed := clone(waiting)
+	must(t, destroyed.Destroy(1, due))
+	enabled := clone(waiting)
+	must(t, enabled.Enable(1, due))
+	disabledAnew := clone(enabled)
+	must(t, disabledAnew.Disable(1, due))
+	destroyedLater := clone(disabledAnew)
+	must(t, destroyedLater.Destroy(1, due.Add(keyring.DestroyAfter)))
+
+	for want, pair := range map[keyring.State][2]*keyring.Ring{
+		keyring.Enabled:   {enabled, destroyed},
+		keyring.Disabled:  {disabledAnew, destroyed},
+		keyring.Destroyed: {enabled, destroyedLater},
+	} {
+		if got := states(pair[0].Merge(pair[1]))[0]; got != want {
+			t.Errorf("version 1 is %s, want %s", got, want)
+		}
+	}
 }

@@ -17,7 +17,7 @@ import (
 type Home struct {
 	Store store.Documents
 	// Mirror may be nil.
-	Mirror store.Documents
+	Mirror state.Mirror
 	Keys   *Keyring
 
 	mu      sync.Mutex
@@ -34,7 +34,7 @@ func NewHome(documents store.Documents) *Home {
 func (h *Home) Gate() *state.Gate {
 	gate := state.NewGate(state.Parts{
 		Store:  h.Store,
-		Mirror: func() store.Documents { return h.Mirror },
+		Mirror: func() state.Mirror { return h.Mirror },
 		Append: h.append,
 		Logger: slog.New(slog.DiscardHandler),
 	})
@@ -84,6 +84,12 @@ func (k *Keyring) DocumentKeys() ([]store.DocumentKey, error) {
 
 // LoadStore implements [state.Keyring].
 func (*Keyring) LoadStore(context.Context) error { return nil }
+
+// Load implements [state.Keyring].
+func (*Keyring) Load(context.Context) (state.Divergence, error) { return "", nil }
+
+// Generation implements [state.Keyring].
+func (*Keyring) Generation() int { return 0 }
 
 // OpenSpare implements [state.Keyring].
 func (*Keyring) OpenSpare(context.Context, store.SpareKey) (secret.Bytes, error) {
