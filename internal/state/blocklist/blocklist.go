@@ -199,7 +199,7 @@ func (l *List) Lift(ctx context.Context, by state.Author, t blocks.Target, reaso
 			}
 			if seen != "" && listed == t && seen != seenOf(entries) {
 				newest := entries[len(entries)-1]
-				return mistake.New("%s has blocked %v since you loaded the page; read their reason, and try again", newest.By, t)
+				return mistake.New("since you loaded the page, %s has blocked %v; read their reason, and try again", newest.By, t)
 			}
 			for _, e := range entries {
 				c.Lifted = append(c.Lifted, e.ID)
