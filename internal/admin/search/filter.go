@@ -48,7 +48,7 @@ func Fields(now time.Time) []Field {
 		{"outcome", "the `OUTCOME`: allowed, refused, error or pending", func(q query, text string) error { return add(&q.Outcomes, text, oneOf("outcome", Outcomes())) }},
 		{"refusal", "a refusal `CODE`", func(q query, text string) error { return add(&q.Refusals, text, oneOf("refusal", protocol.Codes())) }},
 		{"request_id", "the request `ID` in the error that a user saw", func(q query, text string) error { return add(&q.RequestIDs, text, requestID) }},
-		{"actor", "`WHO` acted: an address in the console, or account@host on the command line", func(q query, text string) error { return add(&q.Actors, text, actor) }},
+		{"actor", "`WHO` acted: an address, an account or account@host, also behind sudo", func(q query, text string) error { return add(&q.Actors, text, actor) }},
 		{"key_version", "a key version's `ID`", func(q query, text string) error { return add(&q.KeyVersions, text, keyVersion) }},
 		{"app", "the `APP` of Google's token, such as drive or gmail", func(q query, text string) error { return add(&q.Apps, text, asTyped) }},
 		{"rule", "a `RULE` that refused, or in log mode would have", func(q query, text string) error { return add(&q.Rules, text, asTyped) }},
@@ -120,8 +120,8 @@ func user(text string) (address.Email, error) {
 }
 
 func actor(text string) (string, error) {
-	if !strings.Contains(text, "@") {
-		return "", fmt.Errorf("the actor %q is neither an address nor account@host", text)
+	if strings.HasPrefix(text, "@") || strings.HasSuffix(text, "@") {
+		return "", fmt.Errorf("the actor %q is not an address, an account or account@host", text)
 	}
 	return text, nil
 }

@@ -40,7 +40,7 @@ func TestSlipsAreRefused(t *testing.T) {
 		"since=03/01/2026":                    "since: \"03/01/2026\" is not a time",
 		"since=-1h":                           "not a time",
 		"outcome=denied&outcome=error":        "is not a known outcome",
-		"actor=root":                          "account@host",
+		"actor=@vm":                           "account@host",
 		"key_version=0":                       "not the id",
 		"client_ip=192.0.2":                   "not an IP address",
 		"since=7":                             "not a time",

@@ -11,7 +11,8 @@ import (
 
 // Details are the lists of a [Query] for which no store has an index.
 type Details struct {
-	// Actors are people in the console, and operators as account@host.
+	// Actors are people in the console, and operators or the people behind sudo as
+	// account@host. A name alone stands for that name at any domain or host.
 	Actors      []string
 	KeyVersions []envelope.VersionID
 	Apps        []string
@@ -23,9 +24,7 @@ type Details struct {
 }
 
 func (d *Details) match(r *audit.Record) bool {
-	isActor := func(name string) bool {
-		return strings.EqualFold(name, string(r.Actor)) || strings.EqualFold(name, r.Operator) || strings.EqualFold(name, r.SudoUser)
-	}
+	isActor := func(name string) bool { return wasDoneBy(r, name) }
 	isKeyVersion := func(id envelope.VersionID) bool { return id == r.KeyVersion }
 	isApp := func(app string) bool { return strings.EqualFold(app, r.App) }
 	objected := func(rule string) bool { return rule == r.Rule || slices.Contains(r.WouldRefuse, rule) }
@@ -39,6 +38,27 @@ func (d *Details) match(r *audit.Record) bool {
 		emptyOrAny(d.Labels, isLabel) &&
 		emptyOrAny(d.Networks, holdsClient) &&
 		emptyOrAny(d.Peers, isPeer)
+}
+
+func wasDoneBy(r *audit.Record, name string) bool {
+	authors := []string{string(r.Actor), r.Operator}
+	if r.SudoUser != "" {
+		_, host := splitAuthor(r.Operator)
+		authors = append(authors, r.SudoUser+"@"+host)
+	}
+	return slices.ContainsFunc(authors, func(author string) bool {
+		account, _ := splitAuthor(author)
+		return strings.EqualFold(name, author) || strings.EqualFold(name, account)
+	})
+}
+
+// splitAuthor cuts at the last @, since a directory's accounts may have one of their own.
+func splitAuthor(author string) (account, host string) {
+	at := strings.LastIndex(author, "@")
+	if at < 0 {
+		return author, ""
+	}
+	return author[:at], author[at+1:]
 }
 
 func emptyOrAny[T any](list []T, matches func(T) bool) bool {
