@@ -11,6 +11,7 @@ import (
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
 
+	"kacls/internal/base/address"
 	"kacls/internal/state"
 )
 
@@ -150,7 +151,7 @@ func byName(items []value, foldsCase bool) map[string]value {
 			name = show(cmp.Or(members["name"], members["issuer"]))
 		}
 		if foldsCase {
-			name = strings.ToLower(name)
+			name = address.Fold(name)
 		}
 		// Two providers without a name may share an issuer.
 		if other, taken := named[name]; taken && particulars(other) != "" {

@@ -19,25 +19,33 @@ type list struct {
 }
 
 var lists = map[string]list{
-	"workspace_domains":            {noun: "domain", admits: true, foldsCase: true},
-	"identity_providers":           {noun: "identity provider", admits: true},
-	"identity_providers.audiences": {noun: "OAuth client", admits: true},
-	"identity_providers.domains":   {noun: "domain", admits: true, foldsCase: true},
-	"authorization_issuers":        {noun: "issuer", admits: true},
-	"admins.emails":                {noun: "admin", admits: true, foldsCase: true},
-	"admins.audiences":             {noun: "OAuth client", admits: true},
-	"console.auditors":             {noun: "auditor", admits: true, foldsCase: true},
-	"console.responders":           {noun: "responder", admits: true, foldsCase: true},
-	"migration.export_to":          {noun: "key service", admits: true},
-	"migration.import_from":        {noun: "key service", admits: true},
-	"backup.recipients":            {noun: "recipient", admits: true},
-	"trusted_proxies":              {noun: "proxy", admits: true},
-	"perimeters":                   {noun: "rule", restricts: true},
-	"perimeters.operations":        {noun: "method", restricts: true},
-	"labels":                       {noun: "label", restricts: true},
-	"limits":                       {noun: "limit", restricts: true},
-	"audit.claims.authn":           {noun: "claim", restricts: true},
-	"audit.claims.authz":           {noun: "claim", restricts: true},
+	"authorization_issuers": {noun: "issuer", admits: true},
+	"admins.emails":         {noun: "admin", admits: true, foldsCase: true},
+	"admins.audiences":      {noun: "OAuth client", admits: true},
+	"console.auditors":      {noun: "auditor", admits: true, foldsCase: true},
+	"console.responders":    {noun: "responder", admits: true, foldsCase: true},
+	"migration.export_to":   {noun: "key service", admits: true},
+	"migration.import_from": {noun: "key service", admits: true},
+	"backup.recipients":     {noun: "recipient", admits: true},
+	"perimeters":            {noun: "rule", restricts: true},
+	"perimeters.operations": {noun: "method", restricts: true},
+	"limits":                {noun: "limit", restricts: true},
+
+	// The rest may widen access either way.
+
+	// A domain that is no longer named falls to a provider with "*".
+	"workspace_domains":          {noun: "domain", foldsCase: true},
+	"identity_providers":         {noun: "identity provider"},
+	"identity_providers.domains": {noun: "domain", foldsCase: true},
+	// A token for the audiences of two providers is refused until one of them is taken out.
+	"identity_providers.audiences": {noun: "OAuth client"},
+	// Without its proxy, a request has the proxy's address, which a rule may trust.
+	"trusted_proxies": {noun: "proxy"},
+	// A rule may let a label through, and the keys that already have it open again.
+	"labels": {noun: "label"},
+	// A request is presumed to count against a limit while its claim is not recorded.
+	"audit.claims.authn": {noun: "claim"},
+	"audit.claims.authz": {noun: "claim"},
 }
 
 // hasDefault holds the lists whose absence does not mean that they are empty.
@@ -48,18 +56,21 @@ var hasDefault = map[string]bool{
 	"perimeters.operations":      true,
 }
 
+// narrowsWhenSet leaves out backup.dir: the keys are copied there, and its mirror is believed.
 func narrowsWhenSet(key string, to value) bool {
 	switch key {
-	case "admins.audiences", "console.require", "backup.dir":
+	case "admins.audiences", "console.require":
 		return true
 	}
 	return isStrictest(key, to)
 }
 
+// narrowsWhenUnset leaves out a rule's when, which refuses the requests for which it cannot
+// be evaluated.
 func narrowsWhenUnset(key string) bool {
 	return slices.Contains([]string{
 		"previous_root_key", "audit.retention", "console.client_id", "admins.identity_provider",
-		"perimeters.when", "perimeters.mode", "limits.when",
+		"perimeters.mode", "limits.when",
 	}, key)
 }
 
