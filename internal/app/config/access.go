@@ -3,6 +3,7 @@ package config
 import (
 	"crypto/sha256"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/go-json-experiment/json"
@@ -27,14 +28,8 @@ func (a Access) Digests() map[string]string {
 	return digests
 }
 
-var (
-	// moreAccessKeys are the access settings beside [access.RecordedKeys] and the webhooks.
-	moreAccessKeys = []string{
-		"url", "limits", "root_key", "previous_root_key", "backup.dir", "backup.recipients", "audit.retention", "audit.claims",
-	}
-	// fixedAccessKeys are those that only a restart can change.
-	fixedAccessKeys = []string{"trusted_proxies", "audit.stdout", "audit.syslog"}
-)
+// fixedAccessKeys are the access settings that only a restart can change.
+var fixedAccessKeys = []string{"trusted_proxies", "audit.stdout", "audit.syslog"}
 
 func (c *checker) access(f file) {
 	// How the console is reached differs between replicas, and admits nobody.
@@ -46,10 +41,8 @@ func (c *checker) access(f file) {
 
 	written := yamlfile.Plain(&f)
 	c.out.AccessValues = map[string]jsontext.Value{}
-	for _, keys := range [][]string{access.RecordedKeys(), moreAccessKeys, fixedAccessKeys} {
-		for _, key := range keys {
-			c.accessValue(written, key)
-		}
+	for _, key := range slices.Concat(access.RecordedKeys(), access.UnrecordedKeys()) {
+		c.accessValue(written, key)
 	}
 	c.out.Access = Access{}
 	for _, key := range access.RecordedKeys() {

@@ -42,11 +42,17 @@ type Reloader struct {
 // requests get 503 until it recovers, so a failure here stops no start.
 func (r *Reloader) Start(ctx context.Context) {
 	cfg := r.Current()
-	_ = r.RecordSettings(ctx) // [Reloader.Unrecorded] has it, and a chore tries again.
+	var serial uint64
+	// [Reloader.Unrecorded] has a failure, and a chore tries again.
+	err := r.RecordSettings(ctx)
+	if err == nil {
+		serial = r.Access.Serial()
+	}
 	_ = r.Gate.Record(audit.Record{
-		Operation: protocol.ServiceStart,
-		Detail:    "version " + version.Number() + ", " + describe(cfg),
-		Access:    cfg.Access,
+		Operation:    protocol.ServiceStart,
+		Detail:       "version " + version.Number() + ", " + describe(cfg),
+		Access:       cfg.Access,
+		AccessSerial: &serial,
 	})
 }
 
@@ -106,7 +112,12 @@ func (r *Reloader) Reload(ctx context.Context) (restart []string, err error) {
 	if err != nil {
 		return nil, refuse(err)
 	}
-	err = r.Gate.Record(audit.Record{Operation: protocol.ServiceReload, Detail: describe(cfg), Access: cfg.Access})
+	err = r.Gate.Record(audit.Record{
+		Operation:    protocol.ServiceReload,
+		Detail:       describe(cfg),
+		Access:       cfg.Access,
+		AccessSerial: new(r.Access.Serial()),
+	})
 	// Settings that the log calls changed must take effect.
 	if err != nil && len(difference) == 0 {
 		return nil, err

@@ -91,6 +91,9 @@ type Record struct {
 	MissingKeyVersion envelope.VersionID `json:"missing_key_version,omitzero"`
 	// Access is the settings that say who may do what, as a start or a reload put them in force.
 	Access map[string]jsontext.Value `json:"access,omitempty"`
+	// AccessSerial says which write of the stored settings has them, or is zero if none does
+	// yet. It is nil in the records of a release that stores no settings.
+	AccessSerial *uint64 `json:"access_serial,omitzero"`
 
 	// Changes is what differs between the stored state before and after.
 	Changes []Change `json:"changes,omitempty"`

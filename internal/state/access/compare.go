@@ -18,6 +18,11 @@ import (
 // Compare returns the difference between two sets of access settings, in words.
 func Compare(before, after Settings) state.Difference {
 	var c comparison
+	if before.Lost {
+		c.AddWidening(state.SettingChanged, string(Document),
+			"the earlier settings were lost, so these cannot be compared and may have changed: %s, notify.webhooks",
+			strings.Join(UnrecordedKeys(), ", "))
+	}
 	for _, key := range keysOfBoth(before.Values, after.Values) {
 		c.values(place{key: key, name: key}, parse(before.Values[key]), parse(after.Values[key]))
 	}

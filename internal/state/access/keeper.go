@@ -29,6 +29,9 @@ type contents struct {
 	Write     string     `json:"write"`
 	Settings  Settings   `json:"settings"`
 	Farewells []Farewell `json:"farewells,omitempty"`
+	// OlderRecord is the id of the last start or reload by an older release that Settings
+	// take account of, so that no two replicas record its changes.
+	OlderRecord string `json:"older_record,omitzero"`
 }
 
 // Merge implements [state.Entries]: the later write wins whole.
@@ -46,7 +49,8 @@ func (c *contents) nextWrite() {
 }
 
 func compareContents(before, after *contents) state.Difference {
-	if before.Serial == 0 {
+	// A stand-in for lost settings is no change. The step from it to the next settings is.
+	if before.Serial == 0 || after.Settings.Lost {
 		return nil
 	}
 	return Compare(before.Settings, after.Settings)
@@ -90,7 +94,7 @@ type Plan struct {
 	Difference state.Difference
 	Basis      Basis
 
-	before  Settings
+	before  history
 	after   Settings
 	remarks map[string]string
 }
@@ -100,15 +104,17 @@ func (k *Keeper) Plan(ctx context.Context, replica string, next Settings) (Plan,
 	if _, err := k.Load(ctx); err != nil {
 		return Plan{}, err
 	}
-	plan := Plan{before: k.Value().Settings}
-	if k.Value().Serial == 0 {
-		plan.before, plan.Basis = k.fromLog(ctx, next)
-	}
-	plan.after = k.complete(ctx, replica, plan.before, next)
-	plan.remarks = k.remarksOnLabels(ctx, plan.before, plan.after)
-	plan.Difference = Compare(plan.before, plan.after).WithRemarks(plan.remarks)
+	before := k.recall(ctx, k.Value(), next)
+	plan := Plan{Basis: before.basis, before: before}
+	plan.after = k.complete(ctx, replica, before.settings, next)
+	plan.remarks = k.remarksOnLabels(ctx, before.settings, plan.after)
+	plan.Difference = Compare(before.settings, plan.after).WithRemarks(plan.remarks)
 	return plan, nil
 }
+
+// Serial is for the record of a start or a reload, after [Keeper.PutInEffect]. By it, a later
+// plan sees whether the stored settings have been lost.
+func (k *Keeper) Serial() uint64 { return k.Value().Serial }
 
 // complete takes from before what next cannot speak for.
 func (k *Keeper) complete(ctx context.Context, replica string, before, next Settings) Settings {
@@ -135,7 +141,13 @@ func (k *Keeper) consoleElsewhere(ctx context.Context, replica string) bool {
 
 // PutInEffect passes a plan through the gate. detail says where the settings come from.
 func (k *Keeper) PutInEffect(ctx context.Context, plan Plan, detail string) (state.Difference, error) {
-	if err := k.storeQuietly(ctx, plan); err != nil {
+	if err := k.storeHistory(ctx, plan.before); err != nil {
+		return nil, err
+	}
+	if err := k.recordOlderChanges(ctx, plan.before); err != nil {
+		return nil, err
+	}
+	if err := k.storeSpelling(ctx, plan.after); err != nil {
 		return nil, err
 	}
 	difference, err := k.Change(ctx, state.Proposal[contents]{
@@ -149,6 +161,9 @@ func (k *Keeper) PutInEffect(ctx context.Context, plan Plan, detail string) (sta
 			record.Detail = detail
 			if plan.Basis == Unknown {
 				record.Detail = UnknownBasis + "; " + detail
+			}
+			if c.Settings.Lost {
+				record.Detail = "the earlier settings were lost; " + detail
 			}
 			for _, removed := range removedWebhooks(c.Settings, plan.after) {
 				c.addFarewell(removed, difference, k.gate.NameOf(state.Author{}))
@@ -164,21 +179,70 @@ func (k *Keeper) PutInEffect(ctx context.Context, plan Plan, detail string) (sta
 	return difference, err
 }
 
-// storeQuietly stores what is no change: the first settings, or the same with another
-// spelling or another secret for a webhook.
-func (k *Keeper) storeQuietly(ctx context.Context, plan Plan) error {
+// storeHistory stores what the log adds that is no change: the first settings, a stand-in for
+// lost ones, or that an older release ran with the same.
+func (k *Keeper) storeHistory(ctx context.Context, h history) error {
 	err := k.Note(ctx, func(c *contents) error {
 		switch {
-		case c.Serial == 0:
-			c.Settings = plan.before
-		case len(Compare(c.Settings, plan.after)) == 0 && !c.Settings.isWrittenAs(plan.after):
-			c.Settings = plan.after
-		default:
+		case c.Serial == 0, c.Serial < h.loggedSerial:
+			c.Settings = h.settings
+			// Past the lost copy, which must not win if it turns up.
+			c.Serial = h.loggedSerial
+		case !c.lacksRecordOf(h), len(Compare(c.Settings, h.settings)) > 0:
 			return state.ErrNoChange
 		}
+		c.OlderRecord = h.olderRecord
 		c.nextWrite()
 		return nil
 	})
+	return unlessNoChange(err)
+}
+
+func (c *contents) lacksRecordOf(h history) bool {
+	return h.olderRecord != "" && h.olderRecord != c.OlderRecord
+}
+
+// recordOlderChanges passes through the gate what an older release has put in effect without it.
+func (k *Keeper) recordOlderChanges(ctx context.Context, h history) error {
+	if h.olderRecord == "" {
+		return nil
+	}
+	_, err := k.Change(ctx, state.Proposal[contents]{
+		Act: state.Act{Record: audit.Record{
+			Operation: protocol.ConfigChanged,
+			Detail:    "an older release put these in effect, by the time of its record " + h.olderRecord,
+		}},
+		Edit: func(c *contents, _ *audit.Record) error {
+			if !c.lacksRecordOf(h) {
+				return state.ErrNoChange
+			}
+			c.Settings = h.settings
+			c.OlderRecord = h.olderRecord
+			c.nextWrite()
+			return nil
+		},
+	})
+	if errors.Is(err, state.ErrHalfRecorded) {
+		// The first record has the difference. The caller would take this error for the plan's own.
+		return nil
+	}
+	return unlessNoChange(err)
+}
+
+// storeSpelling stores the same settings with another spelling, or another secret for a webhook.
+func (k *Keeper) storeSpelling(ctx context.Context, settings Settings) error {
+	err := k.Note(ctx, func(c *contents) error {
+		if len(Compare(c.Settings, settings)) > 0 || c.Settings.isWrittenAs(settings) {
+			return state.ErrNoChange
+		}
+		c.Settings = settings
+		c.nextWrite()
+		return nil
+	})
+	return unlessNoChange(err)
+}
+
+func unlessNoChange(err error) error {
 	if errors.Is(err, state.ErrNoChange) {
 		return nil
 	}

@@ -15,6 +15,9 @@ type Settings struct {
 	// Values are JSON as the file has them, by their key, such as "admins" or "backup.dir".
 	Values   map[string]jsontext.Value `json:"values"`
 	Webhooks []Webhook                 `json:"webhooks,omitempty"`
+	// Lost marks a stand-in for stored settings that are gone. Of the webhooks and the
+	// [UnrecordedKeys], it says nothing true.
+	Lost bool `json:"lost,omitzero"`
 }
 
 // ConsoleKey is the one key that a replica may well lack.
@@ -70,5 +73,13 @@ func RecordedKeys() []string {
 	return []string{
 		"workspace_domains", "identity_providers", "authorization_issuers", "clock_leeway",
 		"labels", "perimeters", "admins", "migration", ConsoleKey,
+	}
+}
+
+// UnrecordedKeys are the other settings, apart from the webhooks.
+func UnrecordedKeys() []string {
+	return []string{
+		"url", "trusted_proxies", "limits", "root_key", "previous_root_key", "backup.dir", "backup.recipients",
+		"audit.retention", "audit.claims", "audit.stdout", "audit.syslog",
 	}
 }
