@@ -69,7 +69,7 @@ func printDifference(out io.Writer, difference state.Difference) {
 // installing makes the body of a command that may find no keyring to open.
 func (g *globals) installing(run func(*cobra.Command, []string, install.Site) error) func(*cobra.Command, []string) error {
 	return func(cmd *cobra.Command, args []string) error {
-		cfg, err := g.load()
+		cfg, err := g.loadFor(cmd)
 		if err != nil {
 			return err
 		}

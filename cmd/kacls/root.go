@@ -111,9 +111,19 @@ func (g *globals) configPath() string {
 
 func (g *globals) load() (*config.Config, error) { return config.Load(g.configPath()) }
 
+// loadFor is for a command that may be a dry run, which must leave an empty database empty.
+func (g *globals) loadFor(cmd *cobra.Command) (*config.Config, error) {
+	cfg, err := g.load()
+	if err != nil {
+		return nil, err
+	}
+	cfg.Database.DryRun = isDryRun(cmd)
+	return cfg, nil
+}
+
 // with runs do on the open deployment.
 func (g *globals) with(cmd *cobra.Command, logger *slog.Logger, do func(*tenant.Tenant) error) error {
-	cfg, err := g.load()
+	cfg, err := g.loadFor(cmd)
 	if err != nil {
 		return err
 	}

@@ -18,7 +18,10 @@ func (s *Store) Get(ctx context.Context, name store.Name) ([]byte, error) {
 }
 
 func (s *Store) get(ctx context.Context, db rowQuerier, name store.Name) (body []byte, err error) {
-	err = db.QueryRow(ctx, `SELECT body FROM kacls_documents WHERE name = $1`, name).Scan(&body)
+	err = pgx.ErrNoRows
+	if !s.noTables {
+		err = db.QueryRow(ctx, `SELECT body FROM kacls_documents WHERE name = $1`, name).Scan(&body)
+	}
 	if errors.Is(err, pgx.ErrNoRows) {
 		err = fmt.Errorf("%s: %w", s.Where(name), store.ErrNotFound)
 	}

@@ -16,15 +16,20 @@ var migrations embed.FS
 
 // migrate is safe when replicas start together. When there is nothing to do it
 // only reads, so an auditor's read-only account can search the log.
-func (s *Store) migrate(ctx context.Context) error {
+func (s *Store) migrate(ctx context.Context, dryRun bool) error {
 	files, err := fs.Glob(migrations, "migrations/*.sql")
 	if err != nil {
 		return err
 	}
 	look, cancel := context.WithTimeout(ctx, quickDeadline)
 	defer cancel()
-	if version, err := s.versionOf(look, s.pool, len(files)); err != nil || version == len(files) {
+	found, err := s.versionOf(look, s.pool, len(files))
+	if err != nil || found == len(files) {
 		return err
+	}
+	if dryRun {
+		s.noTables = found == 0
+		return nil
 	}
 	return s.locked(ctx, "migrations", func(ctx context.Context, tx pgx.Tx) error {
 		var missing bool

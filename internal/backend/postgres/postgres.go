@@ -34,6 +34,8 @@ type Store struct {
 	// turns queues this process's writers of each document, so that only one of them at a
 	// time holds a connection while it waits.
 	turns lock.Set[store.Name]
+	// noTables is set if a dry run has found none. The database then reads as empty.
+	noTables bool
 }
 
 // Open connects, and brings the tables up to date.
@@ -51,7 +53,7 @@ func Open(ctx context.Context, settings Settings) (*Store, error) {
 		return nil, err
 	}
 	if err = s.pool.findSchema(ctx, settings.Schema); err == nil {
-		err = s.migrate(ctx)
+		err = s.migrate(ctx, settings.DryRun)
 	}
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("the database (%s): %w", s.place, err), s.Close())

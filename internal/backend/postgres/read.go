@@ -17,6 +17,9 @@ import (
 const pageSize = 500
 
 func collect[T any](ctx context.Context, s *Store, read pgx.RowToFunc[T], sql string, args ...any) ([]T, error) {
+	if s.noTables {
+		return nil, nil
+	}
 	ctx, cancel := context.WithTimeout(ctx, slowDeadline)
 	defer cancel()
 	rows, _ := s.pool.Query(ctx, sql, args...) // The rows repeat the error.

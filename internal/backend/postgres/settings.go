@@ -27,6 +27,8 @@ type Settings struct {
 	// Schema is empty for the account's default.
 	Schema       string
 	PasswordFile string
+	// DryRun keeps [Open] from making or changing a table.
+	DryRun bool
 }
 
 var schemaName = regexp.MustCompile(`^[a-z_][a-z0-9_]{0,62}$`)

@@ -40,7 +40,7 @@ func (w *sink) connect() error {
 	}
 	pool, err := pgxpool.NewWithConfig(context.Background(), config)
 	if err == nil {
-		w.own = &Store{pool: schemaPool{connections: pool, schema: w.store.pool.schema}}
+		w.own = &Store{pool: schemaPool{connections: pool, schema: w.store.pool.schema}, noTables: w.store.noTables}
 	}
 	return err
 }
