@@ -208,25 +208,39 @@ func keysResealCommand(g *globals) *cobra.Command {
 			} else if root == "" {
 				root = cfg.RootKey
 			}
-			resealed, err := d.KeyOps.Reseal(cmd.Context(), root)
+			madeFile, err := d.KeyOps.Reseal(cmd.Context(), root)
 			if err != nil {
 				return err
 			}
-			reportRootKey(out, resealed.RootKeyFile)
+			reportRootKey(out, madeFile)
+			if madeFile != "" {
+				fmt.Fprintln(out, "Copy that file to each replica on another host, which cannot wrap without it.")
+			}
 			fmt.Fprintf(out, "The keyring is now encrypted under %s. Old copies of it still open with the old root key.\n", root)
 			if root != cfg.RootKey {
 				fmt.Fprintf(out, "Now write this in %s and reload; until then, the service cannot start or wrap:\n  root_key: '%s'\n", cfg.Path, root)
 			} else if cfg.PreviousRootKey != "" {
 				fmt.Fprintf(out, "Now remove previous_root_key from %s.\n", cfg.Path)
 			}
-			for _, replica := range resealed.Behind {
-				fmt.Fprintf(out, "Warning: the replica %s has not loaded the new root key, and cannot wrap until you reload it.\n", terminal.Text(replica))
-			}
+			warnOfReplicasWithoutRootKey(cmd, d)
 			return nil
 		}),
 	}
 	cmd.Flags().StringVar(&to, "to", "", "the new root key's `URI`, as root_key will have it")
 	return cmd
+}
+
+// warnOfReplicasWithoutRootKey cannot fail, since the keyring has moved in any case.
+func warnOfReplicasWithoutRootKey(cmd *cobra.Command, d *tenant.Tenant) {
+	out := cmd.OutOrStdout()
+	names, err := d.KeyOps.ReplicasWithoutRootKey(cmd.Context())
+	if err != nil {
+		fmt.Fprintf(out, "Warning: it is not known whether the replicas have the new root key, so check their /readyz: %v\n", err)
+	}
+	for _, name := range names {
+		fmt.Fprintf(out, "Warning: the replica %s has not confirmed that it has the new root key, without which it cannot wrap. "+
+			"If its /readyz fails, give it the key and reload it.\n", terminal.Text(name))
+	}
 }
 
 func keysRotateSigningCommand(g *globals) *cobra.Command {

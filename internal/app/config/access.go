@@ -11,7 +11,6 @@ import (
 
 	"kacls/internal/base/account"
 	"kacls/internal/base/yamlfile"
-	"kacls/internal/core/custody"
 	"kacls/internal/state/access"
 )
 
@@ -92,15 +91,3 @@ func (c *Config) AccessSettings() access.Settings {
 func (c *Config) ReplicaName() string {
 	return fmt.Sprintf("%s (%s)", account.Host(), c.Network.Listen)
 }
-
-// RootKeyDigests stands for the root keys that a service under c may use.
-func (c *Config) RootKeyDigests() []string {
-	digests := []string{DigestOfRootKey(c.RootKey)}
-	if c.PreviousRootKey != "" {
-		digests = append(digests, DigestOfRootKey(c.PreviousRootKey))
-	}
-	return digests
-}
-
-// DigestOfRootKey is one item of [Config.RootKeyDigests].
-func DigestOfRootKey(uri custody.URI) string { return fmt.Sprintf("%x", sha256.Sum256([]byte(uri))) }

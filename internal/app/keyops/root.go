@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"slices"
 
 	"kacls/internal/app/config"
 	"kacls/internal/backend/custodian/file"
@@ -58,32 +57,33 @@ func MakeRootKey(cfg *config.Config, uri custody.URI) (string, error) {
 	return path, nil
 }
 
+// MissingRootKeyFile returns the path of the file that uri names, if that does not exist.
+func MissingRootKeyFile(cfg *config.Config, uri custody.URI) string {
+	path, isFile := locate.Locator{Dir: cfg.Dir()}.FilePath(uri)
+	if !isFile {
+		return ""
+	}
+	if _, err := os.Stat(path); !errors.Is(err, fs.ErrNotExist) {
+		return ""
+	}
+	return path
+}
+
 // TryRootKey makes sure that the keyring could be moved under uri. A file that does not
 // exist passes, since it is then made.
 func TryRootKey(ctx context.Context, cfg *config.Config, uri custody.URI) error {
-	path, isFile := locate.Locator{Dir: cfg.Dir()}.FilePath(uri)
-	if isFile {
-		if _, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) {
-			return nil
-		}
+	if MissingRootKeyFile(cfg, uri) != "" {
+		return nil
 	}
 	return rootAt(cfg, uri).Try(ctx)
 }
 
-// Resealed says what a change of root key made.
-type Resealed struct {
-	// RootKeyFile is empty if the root key was there already.
-	RootKeyFile string
-	// Behind names the running replicas whose configuration in force lacks the new key.
-	Behind []string
-}
-
-// Reseal moves the keyring under another root, making that first if it is a
-// file that does not exist. No blob changes.
-func (m Manager) Reseal(ctx context.Context, to custody.URI) (resealed Resealed, err error) {
+// Reseal moves the keyring under another root. If that is a file that does not exist, it
+// makes the file and returns its path. No blob changes.
+func (m Manager) Reseal(ctx context.Context, to custody.URI) (madeFile string, err error) {
 	cfg := m.Config()
 	if err := locate.Check(to); err != nil {
-		return Resealed{}, fmt.Errorf("the new root key: %w", err)
+		return "", fmt.Errorf("the new root key: %w", err)
 	}
 	if m.Gate.DryRun {
 		err = TryRootKey(ctx, cfg, to)
@@ -92,19 +92,23 @@ func (m Manager) Reseal(ctx context.Context, to custody.URI) (resealed Resealed,
 		err = m.Blocks.LeaveFormat1(ctx)
 	}
 	if err != nil {
-		return Resealed{}, err
+		return "", err
 	}
 	reseal := state.Act{Record: audit.Record{Operation: protocol.KeysReseal, Detail: "under " + string(to)}}
+	if path := MissingRootKeyFile(cfg, to); path != "" {
+		reseal.Remarks = map[string]string{"root key": "The file " + path + " does not exist, so it is created on this host alone"}
+	}
 	_, err = m.Keys.Reseal(ctx, reseal, rootAt(cfg, to), func() (err error) {
-		resealed.RootKeyFile, err = MakeRootKey(cfg, to)
+		madeFile, err = MakeRootKey(cfg, to)
 		return err
 	})
-	if err != nil {
-		return resealed, err
-	}
-	// The list only advises, so its failure is not the reseal's.
-	resealed.Behind, _ = replicas.In(m.Store).Names(ctx, func(r replicas.Replica) bool {
-		return !r.IsOlder() && !slices.Contains(r.RootKeys, config.DigestOfRootKey(to))
-	})
-	return resealed, nil
+	return madeFile, err
+}
+
+// ReplicasWithoutRootKey names the running replicas that do not open the keyring under its
+// present root key within a few seconds. Their configuration would not tell: the same URI may
+// name a missing file on another host, or another key.
+func (m Manager) ReplicasWithoutRootKey(ctx context.Context) ([]string, error) {
+	since := m.Keys.Ring().RootSince
+	return replicas.In(m.Store).Unconfirmed(ctx, func(r replicas.Replica) bool { return r.RootSince >= since })
 }

@@ -29,15 +29,15 @@ var featuresSince = map[keyring.Format][]string{
 	},
 }
 
-// UpgradeStatus reads the list of replicas.
+// UpgradeStatus reads the list of replicas. It takes a few seconds if an older one is listed.
 func (m Manager) UpgradeStatus(ctx context.Context) (Upgrade, error) {
 	u := Upgrade{Format: m.Keys.Ring().Format, LatestFormat: keyring.LatestFormat}
 	for format := u.Format + 1; format <= u.LatestFormat; format++ {
 		u.Waiting = append(u.Waiting, featuresSince[format]...)
 	}
 	var err error
-	u.OlderReplicas, err = replicas.In(m.Store).Names(ctx, func(r replicas.Replica) bool {
-		return keyring.Format(r.Format) < keyring.LatestFormat
+	u.OlderReplicas, err = replicas.In(m.Store).Unconfirmed(ctx, func(r replicas.Replica) bool {
+		return keyring.Format(r.Format) >= keyring.LatestFormat
 	})
 	return u, err
 }
@@ -61,8 +61,8 @@ func (m Manager) FinishUpgrade(ctx context.Context) (Changed, error) {
 				return fmt.Errorf("it is not known whether an older release is running: %w", err)
 			}
 			if len(status.OlderReplicas) > 0 {
-				return fmt.Errorf("the replicas %q run an older release, which could not follow; upgrade or stop them. One that was killed counts for %v",
-					status.OlderReplicas, replicas.GoneAfter)
+				return fmt.Errorf("the replicas %q run an older release, which could not follow, or were killed in the last %v; "+
+					"upgrade or stop them, or wait", status.OlderReplicas, replicas.GoneAfter)
 			}
 			ring.Upgrade()
 			return nil

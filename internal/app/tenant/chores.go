@@ -140,10 +140,10 @@ func (r *Running) announcer() func(context.Context) error {
 		}
 		cfg := r.Current()
 		return r.Replicas.Announce(ctx, cfg.ReplicaName(), replicas.Replica{
-			Access:   cfg.Access.Digests(),
-			Format:   int(keyring.LatestFormat),
-			AuditKey: signsWith,
-			RootKeys: cfg.RootKeyDigests(),
+			Access:    cfg.Access.Digests(),
+			Format:    int(keyring.LatestFormat),
+			AuditKey:  signsWith,
+			RootSince: r.Keys.Ring().RootSince,
 		})
 	}
 }

@@ -8,6 +8,7 @@ import (
 
 	"kacls/internal/app/activity"
 	"kacls/internal/app/config"
+	"kacls/internal/app/keyops"
 	"kacls/internal/app/limits"
 	"kacls/internal/app/reload"
 	"kacls/internal/base/schedule"
@@ -95,6 +96,10 @@ func (t *Tenant) Settings(cfg *config.Config, from *token.Verifier) *service.Set
 func (r *Running) apply(cfg *config.Config) {
 	r.Service.Configure(r.Settings(cfg, r.Service.Settings().Verifier))
 	r.current.Store(cfg)
+	if path := keyops.MissingRootKeyFile(cfg, cfg.RootKey); path != "" {
+		r.logger.Warn("the file of root_key does not exist. Correct the path, or copy the key there; "+
+			"`kacls keys reseal` creates it only on the host where it runs", "file", path)
+	}
 }
 
 // recorder is the audit log as requests see it.

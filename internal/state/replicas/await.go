@@ -14,7 +14,42 @@ const (
 	// olderFollowIn is how long a replica of an older release takes at most for one look at the
 	// keyring, if that succeeds.
 	olderFollowIn = 5 * time.Second
+	// confirmWithin is ample for a replica to look at the store and announce itself, both of
+	// which it does each second.
+	confirmWithin = 4 * time.Second
+	lookEvery     = 100 * time.Millisecond
 )
+
+// Unconfirmed names, in order, the running replicas that do not confirm something within a
+// few seconds. One look would not do: an entry lags behind its replica, and an older release
+// strips the others' entries whenever it writes its own.
+func (l List) Unconfirmed(ctx context.Context, confirms func(Replica) bool) ([]string, error) {
+	began := time.Now()
+	confirmed := map[string]bool{}
+	for {
+		running, err := l.Running(ctx)
+		if err != nil {
+			return nil, err
+		}
+		var names []string
+		for _, name := range slices.Sorted(maps.Keys(running)) {
+			if confirms(running[name]) {
+				confirmed[name] = true
+			}
+			if !confirmed[name] {
+				names = append(names, name)
+			}
+		}
+		if names == nil || time.Since(began) > confirmWithin {
+			return names, nil
+		}
+		select {
+		case <-time.After(lookEvery):
+		case <-ctx.Done():
+			return nil, fmt.Errorf("waiting for the replicas %q: %w", names, ctx.Err())
+		}
+	}
+}
 
 // Await returns once every running replica has followed a change. One that has fallen
 // silent counts as stopped. One of an older release cannot tell, so it is given time, and
@@ -52,7 +87,7 @@ func (l List) Await(ctx context.Context, hasFollowed func(Replica) bool) (unconf
 			return nil, fmt.Errorf("the replicas %q have not followed within %v; see their /readyz, or stop them", behind, awaitPatience)
 		}
 		select {
-		case <-time.After(100 * time.Millisecond):
+		case <-time.After(lookEvery):
 		case <-ctx.Done():
 			return nil, fmt.Errorf("waiting for the replicas %q: %w", behind, ctx.Err())
 		}

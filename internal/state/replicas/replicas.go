@@ -37,8 +37,8 @@ type Replica struct {
 	Format int `json:"format,omitzero"`
 	// AuditKey is the public key with which it signs the log.
 	AuditKey []byte `json:"audit_key,omitempty"`
-	// RootKeys holds the SHA-256 of the URI of each root key that it may use.
-	RootKeys []string `json:"root_keys,omitempty"`
+	// RootSince is that of the last keyring that it has opened, and so tells under which root key.
+	RootSince int64 `json:"root_since,omitzero"`
 }
 
 // IsOlder reports whether it runs a release that cannot say what it follows.
@@ -48,7 +48,7 @@ func (r Replica) saysTheSame(other Replica) bool {
 	return maps.Equal(r.Access, other.Access) &&
 		r.Format == other.Format &&
 		bytes.Equal(r.AuditKey, other.AuditKey) &&
-		slices.Equal(r.RootKeys, other.RootKeys)
+		r.RootSince == other.RootSince
 }
 
 type contents struct {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"log/slog"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -53,4 +54,29 @@ func TestAwaitEndsWhenEachHasFollowedOrFallenSilent(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestUnconfirmedOutlastsEntriesThatAnOlderReleaseStrips(t *testing.T) {
+	testkit.OnSimulatedClock(t, func(t *testing.T) {
+		list := replicas.In(folder.Documents{Dir: t.TempDir()})
+		stripped := replicas.Replica{Access: map[string]string{"admins": "x"}}
+		testkit.Check(t, list.Announce(t.Context(), "older", stripped))
+		testkit.Check(t, list.Announce(t.Context(), "current", stripped))
+		var replica sync.WaitGroup
+		defer replica.Wait()
+		replica.Go(func() {
+			// It puts its entry back, and is stripped again before the last look.
+			for _, entry := range []replicas.Replica{{Format: 3}, stripped} {
+				time.Sleep(time.Second)
+				if err := list.Announce(t.Context(), "current", entry); err != nil {
+					t.Error(err)
+				}
+			}
+		})
+
+		names, err := list.Unconfirmed(t.Context(), func(r replicas.Replica) bool { return !r.IsOlder() })
+		if got := fmt.Sprint(names, err); got != "[older] <nil>" {
+			t.Errorf("got %s", got)
+		}
+	})
 }
