@@ -93,12 +93,16 @@ func (s Site) Import(ctx context.Context, dir string, withLog bool, progress fun
 		return imported, err
 	}
 	defer func() { err = errors.Join(err, t.Close()) }()
-	imported.Differing, err = mergeDocuments(ctx, t, source)
+	var mergeErr error
+	imported.Differing, mergeErr = mergeDocuments(ctx, t, source)
+	// The copies stand even if the merge has failed, and a second run would not make them again.
 	detail := fmt.Sprintf("%d records and the documents %v from %s", imported.Records, imported.Documents, dir)
-	if err != nil {
-		return imported, t.Gate.Refuse(state.Act{Record: audit.Record{Operation: protocol.DatabaseImport}}, fmt.Errorf("after %s: %w", detail, err))
+	err = t.Gate.RecordImport(ctx, source, imported.Documents, detail)
+	if mergeErr != nil {
+		merge := state.Act{Record: audit.Record{Operation: protocol.DatabaseImport}}
+		return imported, errors.Join(err, t.Gate.Refuse(merge, fmt.Errorf("after %s: %w", detail, mergeErr)))
 	}
-	return imported, t.Record(audit.Record{Operation: protocol.DatabaseImport, Detail: detail})
+	return imported, err
 }
 
 // planImport shows the keyring's part. present is nil if the database has none.
@@ -134,14 +138,20 @@ func mergeDocuments(ctx context.Context, t *tenant.Tenant, source folder.Store) 
 		return differing, err
 	}
 
+	return differing, markOverlap(ctx, t, source)
+}
+
+// markOverlap says in both stores whether a service still runs on each. It ignores a folder
+// that cannot be written: that is a copy, and no service runs there.
+func markOverlap(ctx context.Context, t *tenant.Tenant, source folder.Store) error {
 	sharesMirror := t.Config.Backup.Dir != "" && replicas.In(source).AnyRuns(ctx)
 	if !sharesMirror {
-		return differing, t.Gate.MarkImport(ctx, t.Store, time.Time{})
+		_ = t.Gate.EndImport(ctx, source)
+		return t.Gate.EndImport(ctx, t.Store)
 	}
 	until := time.Now().Add(overlapFor)
-	// A folder that cannot be written is a copy, and its service does not run there.
 	_ = t.Gate.MarkImport(ctx, source, until)
-	return differing, t.Gate.MarkImport(ctx, t.Store, until)
+	return t.Gate.MarkImport(ctx, t.Store, until)
 }
 
 // ringInDatabase returns nil if there is none. It makes sure that no blob of the folder's
