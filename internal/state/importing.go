@@ -53,15 +53,10 @@ func (g *Gate) importingIn(ctx context.Context, place store.Documents) bool {
 func (g *Gate) RecordImport(ctx context.Context, source store.Documents, copied []store.Name, detail string) error {
 	var brought Difference
 	for _, document := range g.mirroredDocuments() {
-		brought = append(brought, document.(importable).broughtBy(ctx, source, copied)...)
+		brought = append(brought, document.broughtBy(ctx, source, copied)...)
 	}
 	act := Act{Record: audit.Record{Operation: protocol.DatabaseImport, Detail: detail}}
 	return g.recordSuccess(&act, "", brought.WideningFirst())
-}
-
-// importable is a [Document] of any kind.
-type importable interface {
-	broughtBy(ctx context.Context, source store.Documents, copied []store.Name) Difference
 }
 
 func (d *Document[T]) broughtBy(ctx context.Context, source store.Documents, copied []store.Name) Difference {

@@ -25,6 +25,7 @@ type mirrored interface {
 	Load(context.Context) (Divergence, error)
 	Sync(context.Context) error
 	MirrorErr() error
+	broughtBy(ctx context.Context, source store.Documents, copied []store.Name) Difference
 }
 
 func (g *Gate) register(document mirrored) {
