@@ -100,7 +100,7 @@ func TestBlockChangesApplyToWhatTheirAuthorSaw(t *testing.T) {
 		t.Errorf("the further blocks are %+v", again)
 	}
 
-	unblockFrom(stale).Want(t, http.StatusBadRequest, "since you loaded the page")
+	unblockFrom(stale).Want(t, http.StatusBadRequest, "Since you loaded the page, alice@example.com has blocked")
 	site.WantRefused(t, wrapAs(t, c.Site, site.Bob), http.StatusForbidden, protocol.UserBlocked)
 
 	current := admin.Get(t, "/blocks").Want(t, http.StatusOK, "lost laptop", "phished")

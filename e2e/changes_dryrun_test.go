@@ -167,8 +167,8 @@ func TestDryRunWritesNothingToTheDatabase(t *testing.T) {
 	rows := func() []string {
 		return database.Query[string](t, url, "SELECT d::text FROM kacls_documents d UNION ALL SELECT a::text FROM kacls_audit a ORDER BY 1")
 	}
-	if got := rows(); len(got) > 0 {
-		t.Errorf("the database has the rows %q", got)
+	if got := database.Query[string](t, url, "SELECT tablename::text FROM pg_tables WHERE tablename LIKE 'kacls%'"); len(got) > 0 {
+		t.Errorf("the database has the tables %q", got)
 	}
 
 	s.Run(t, "database", "import", "data")
