@@ -3,11 +3,16 @@ package e2e
 import (
 	"net/http"
 	"os"
+	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
 
+	"kacls/internal/app/mailca"
+	"kacls/internal/core/audit"
 	"kacls/internal/core/protocol"
+	"kacls/internal/state/auditlog"
 	"kacls/internal/testkit"
 	"kacls/internal/testkit/site"
 )
@@ -130,4 +135,122 @@ func TestSecondRecoveryEndsAsTheFirstDid(t *testing.T) {
 	s.Serve(t)
 	s.WantUnwraps(t, current, afterMistake)
 	site.WantRefused(t, s.Unwrap(t, site.Doc, retired.Blob), http.StatusForbidden, protocol.KeyDisabled)
+}
+
+// unmount returns what brings backup.dir back.
+func unmount(t *testing.T, s *site.Site) (mount func()) {
+	t.Helper()
+	// No machine comes back from a snapshot sooner.
+	time.Sleep(200 * time.Millisecond)
+	testkit.Check(t, os.Rename(s.Path("backups"), s.Path("volume")))
+	return func() { testkit.Check(t, os.Rename(s.Path("volume"), s.Path("backups"))) }
+}
+
+func awaitWidening(t *testing.T, s *site.Site, op protocol.Operation, says string) {
+	t.Helper()
+	widens := func(c audit.Change) bool { return c.Widens && strings.Contains(c.Text, says) }
+	testkit.Eventually(t, "a record says that "+says, func() bool {
+		return slices.ContainsFunc(s.RecordsOf(t, op), func(e auditlog.Entry) bool { return slices.ContainsFunc(e.Changes, widens) })
+	})
+}
+
+func TestRepairSaysThatItCouldNotReadTheStoresCopy(t *testing.T) {
+	t.Parallel()
+	s := site.New(t)
+	s.Configure(t, s.WithBackups(t))
+	s.Run(t, "keys", "init")
+	restore := snapshot(t, s, "data")
+	s.Run(t, "block", "add", "--user", "carol@example.com")
+	s.Run(t, "keys", "rotate-audit")
+	restore()
+	mount := unmount(t, s)
+	// Under a key that the mirror's keyring has retired.
+	s.Run(t, "block", "add", "--user", site.Bob)
+	mount()
+	s.Serve(t)
+	awaitWidening(t, s, protocol.StateHealed, `the store's copy of "blocks" could not be read`)
+}
+
+func TestRepairSaysThatItCouldNotReadTheMirrorsCopy(t *testing.T) {
+	t.Parallel()
+	s := site.New(t)
+	backups := s.WithBackups(t)
+	s.Configure(t, backups)
+	s.Run(t, "keys", "init")
+	restore := snapshot(t, s, "data")
+	s.Run(t, "keys", "rotate")
+	restore()
+	mount := unmount(t, s)
+	s.Run(t, "keys", "reseal", "--to", "file:new.key")
+	s.Configure(t, backups+"root_key: file:new.key\n")
+	s.Serve(t)
+	mount()
+	awaitWidening(t, s, protocol.StateHealed, `the mirror's copy of "keyring" could not be read`)
+}
+
+func TestLostBlocksAreNotTakenFromAFork(t *testing.T) {
+	t.Parallel()
+	s := site.New(t)
+	backups := s.WithBackups(t)
+	s.Start(t, backups)
+	s.Run(t, "block", "add", "--user", site.Bob)
+	awaitBlocked(t, s, site.Bob)
+	testkit.Check(t, os.CopyFS(s.Path("clone"), os.DirFS(s.Path("data"))))
+	s.Write(t, "clone.yaml", s.Config(s.URL)+backups+"data_dir: clone\n")
+	s.Run(t, "block", "add", "--user", "carol@example.com", "--config", "clone.yaml")
+	s.Server.WaitFor(t, "its decisions are held")
+	s.Server.Stop(t)
+	s.Run(t, "block", "remove", "--user", site.Bob, "--config", "clone.yaml")
+
+	testkit.Check(t, os.Remove(s.Path("data/blocks.json")))
+	s.RunFails(t, "may be a clone's", "block", "list")
+	s.RunSays(t, "carol@example.com", "fork", "list")
+	s.Run(t, "block", "reset")
+	s.Run(t, "block", "add", "--user", site.Bob)
+	s.Run(t, "fork", "dismiss")
+	s.Serve(t)
+	awaitBlocked(t, s, site.Bob)
+}
+
+func TestRolledBackFileIsRecordedOnceTheMirrorIsBack(t *testing.T) {
+	t.Parallel()
+	s := site.New(t)
+	backups := s.WithBackups(t)
+	wide := backups + "migration: {export_to: ['https://peer.example.com/v1']}\n"
+	s.Start(t, wide)
+	s.Server.Stop(t)
+	restore := snapshot(t, s, "data")
+	s.Configure(t, backups)
+	s.Serve(t)
+	s.Server.Stop(t)
+
+	restore()
+	s.Configure(t, wide)
+	mount := unmount(t, s)
+	s.Serve(t)
+	mount()
+	awaitWidening(t, s, protocol.ConfigChanged, "https://peer.example.com/v1 added to migration.export_to")
+}
+
+func TestRunningReplicaPutsBackARevocation(t *testing.T) {
+	t.Parallel()
+	s := site.New(t)
+	s.Start(t, s.WithBackups(t))
+	s.Run(t, "gmail", "ca", "init", "--name", "Example", "--country", "GB", "--crl-url", s.URL+"/crl", "--out", "ca")
+	s.Write(t, "users.csv", "Email Address [Required]\n"+site.Alice+"\n")
+	s.Run(t, "gmail", "issue", "users.csv", "--out", "wrapped")
+	const register = "data/" + string(mailca.Document) + ".json"
+	before := s.ContentOf(t, register)
+	s.Run(t, "gmail", "revoke", site.Alice, "--reason", "key-compromise")
+
+	// The return of this file shows that the replica has seen the revocation.
+	mirrored := filepath.Join(s.Path(mirrorOf(t, s)), filepath.Base(register))
+	testkit.Check(t, os.Remove(mirrored))
+	testkit.Eventually(t, "the replica has read the register and mirrored it", func() bool {
+		_, err := os.Stat(mirrored)
+		return err == nil
+	})
+	s.Write(t, register, before)
+	waitForHealing(t, s, string(mailca.Document))
+	s.WantNoRecordOf(t, protocol.StateForked)
 }

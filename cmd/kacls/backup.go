@@ -137,7 +137,7 @@ func reportRestored(out io.Writer, r install.Restored) {
 	fmt.Fprintf(out, "%s holds every key that was read. Version %d is the primary.\n", r.Keyring, r.After.Primary().ID)
 	switch {
 	case r.Rebuilt():
-		fmt.Fprintln(out, "Versions made after this backup are missing. If there is a newer one, restore that too.")
+		fmt.Fprintln(out, "Any version made after the latest of these backups is missing. If there is a later one, restore that too.")
 	case r.BackupFailure != nil:
 		fmt.Fprintf(out, "No backup holds the merged keyring yet; run `kacls keys backup` once this is fixed: %v\n", r.BackupFailure)
 	case r.Gained():

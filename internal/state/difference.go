@@ -45,6 +45,9 @@ const (
 
 	SettingChanged audit.ChangeKind = "setting.changed"
 
+	// CopyUnread is for a copy that was replaced although what it held is not known.
+	CopyUnread audit.ChangeKind = "copy.unread"
+
 	ForkHeld      audit.ChangeKind = "fork.held"
 	ForkDismissed audit.ChangeKind = "fork.dismissed"
 )

@@ -44,7 +44,8 @@ type Rules[T any] struct {
 	Compare func(before, after *T) Difference
 	// Adopt adds to ours what we take from another deployment's copy. It may be nil.
 	Adopt func(ours, theirs *T)
-	// Harmless is for a document that any deployment with our keys may add to.
+	// Harmless is for a document that any deployment with our keys may add to, and that
+	// may go back without an alarm.
 	Harmless bool
 	// Unmirrored is for a document that has no copy in the mirror.
 	Unmirrored bool

@@ -2,6 +2,7 @@ package state
 
 import (
 	"context"
+	"fmt"
 	"time"
 )
 
@@ -73,8 +74,7 @@ func (d *Document[T]) readBoth(ctx context.Context, remembered *knowledge[T]) (v
 
 	if err := d.takeUp(ctx, v.stored); err != nil {
 		if v.stored.lost() && v.mirrored.usable() {
-			// The mirror's is the only copy.
-			return v, d.learn(v.mirrored)
+			return v, d.learnOnlyCopy(ctx, v.mirrored, err)
 		}
 		return v, err
 	}
@@ -92,4 +92,20 @@ func (d *Document[T]) readBoth(ctx context.Context, remembered *knowledge[T]) (v
 		return v, nil
 	}
 	return v, err
+}
+
+// learnOnlyCopy takes the mirror's copy in the place of the store's, which is lost.
+func (d *Document[T]) learnOnlyCopy(ctx context.Context, mirrored *copyOf[T], loss error) error {
+	// Without the keyring, the list of forks cannot be read.
+	if !d.sealedByKeyring {
+		return d.learn(mirrored)
+	}
+	forks, err := d.gate.Forks(ctx)
+	if err != nil {
+		return err
+	}
+	if len(forks) > 0 {
+		return fmt.Errorf("%w. The mirror's copy is not used, as it may be a clone's; see `kacls fork list`", loss)
+	}
+	return d.learn(mirrored)
 }

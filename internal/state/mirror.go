@@ -204,6 +204,7 @@ func (d *Document[T]) overwriteMirror(ctx context.Context, v view[T]) error {
 	return d.gate.Record(audit.Record{
 		Operation: protocol.StateHealed,
 		Detail:    fmt.Sprintf("the mirror's copy of %q was %s", d.rules.Name, Damaged),
+		Changes:   d.unread("mirror"),
 	})
 }
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync/atomic"
 
 	"kacls/internal/core/audit"
@@ -69,6 +70,9 @@ func (d *Document[T]) repair(ctx context.Context) (result *copyOf[T], _ error) {
 			}
 			difference := d.compare(&stored.value, &known.value)
 			act.Record = d.repairRecord(was, importing, difference)
+			if stored.lost() && act.Record.Operation == protocol.StateHealed {
+				difference = slices.Concat(d.unread("store"), difference)
+			}
 			return known, decide(difference)
 		})
 		if err == nil {
@@ -102,6 +106,16 @@ func (d *Document[T]) repairRecord(was Divergence, importing bool, difference Di
 		return audit.Record{Operation: protocol.DatabaseImport}
 	}
 	return healed
+}
+
+// unread is the part of a repair's difference that cannot be worked out: the lost copy may
+// have been the only one with a block or a disable.
+func (d *Document[T]) unread(place string) (difference Difference) {
+	if d.rules.Compare != nil {
+		difference.AddWidening(CopyUnread, string(d.rules.Name),
+			"the %s's copy of %q could not be read, so any decision that it alone had is lost", place, d.rules.Name)
+	}
+	return difference
 }
 
 func (g *Gate) countRepair(name store.Name, was Divergence, inMirror bool) {

@@ -31,13 +31,13 @@ func (d *Document[T]) judge(ctx context.Context, remembered *knowledge[T], v vie
 	if d.rules.Harmless || d.gate.importing(ctx) {
 		return rollback, nil
 	}
-	watched := remembered != nil && !d.mirrorPredatesProcess(ctx)
-	if !watched && errors.Is(v.stored.err, store.ErrDamaged) {
-		return rollback, nil
-	}
 	forks, err := d.gate.Forks(ctx)
 	if err != nil || len(forks) > 0 {
 		return fork, err
+	}
+	watched := remembered != nil && !d.mirrorPredatesProcess(ctx)
+	if !watched && errors.Is(v.stored.err, store.ErrDamaged) {
+		return rollback, nil
 	}
 	if !watched {
 		return likelyRollback, nil
@@ -53,7 +53,7 @@ func (d *Document[T]) judge(ctx context.Context, remembered *knowledge[T], v vie
 // began. It may have come into view only since, as when its volume is mounted late.
 func (d *Document[T]) mirrorPredatesProcess(ctx context.Context) bool {
 	// A file's time comes from a coarser clock than ours.
-	const coarseness = 50 * time.Millisecond
+	const coarseness = 20 * time.Millisecond
 	mirror := d.mirror()
 	if mirror == nil {
 		return false

@@ -33,6 +33,8 @@ type Reloader struct {
 	mu sync.Mutex
 	// stored is set once the settings in force have passed the gate.
 	stored bool
+	// repairs is how many of the gate's repairs they have passed it after.
+	repairs uint64
 
 	unrecorded atomic.Pointer[error]
 	failed     atomic.Bool
@@ -61,7 +63,7 @@ func (r *Reloader) RecordSettings(ctx context.Context) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.stored {
-		return nil
+		return r.recordAfterRepair(ctx)
 	}
 	cfg := r.Current()
 	plan, err := r.Access.Plan(ctx, cfg.ReplicaName(), cfg.AccessSettings())
@@ -76,6 +78,25 @@ func (r *Reloader) RecordSettings(ctx context.Context) error {
 	}
 	r.stored = err == nil
 	return err
+}
+
+// recordAfterRepair passes the settings in force through the gate again. A repair may have
+// stored later ones, while this process runs on a file that was rolled back too.
+func (r *Reloader) recordAfterRepair(ctx context.Context) error {
+	repairs := r.Gate.Repairs()
+	if repairs == r.repairs {
+		return nil
+	}
+	cfg := r.Current()
+	plan, err := r.Access.Plan(ctx, cfg.ReplicaName(), cfg.AccessSettings())
+	if err != nil {
+		return err
+	}
+	if _, err := r.putInEffect(ctx, plan, "after a repair, a replica runs as it", cfg); err != nil {
+		return err
+	}
+	r.repairs = repairs
+	return nil
 }
 
 // Unrecorded says why no key may leave under the settings in force, if none may.

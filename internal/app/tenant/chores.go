@@ -31,6 +31,7 @@ const (
 	FollowKeyring   schedule.Task = "follow_keyring"
 	FollowBlocks    schedule.Task = "follow_blocks"
 	FollowGrants    schedule.Task = "follow_grants"
+	FollowMailCA    schedule.Task = "follow_gmail_ca"
 	FollowHeads     schedule.Task = "follow_heads"
 	FollowForks     schedule.Task = "follow_forks"
 	FollowSettings  schedule.Task = "follow_settings"
@@ -54,6 +55,8 @@ func (r *Running) startChores() {
 	every(FollowKeyring, time.Second, snapshot.RefreshDeadline, r.Keys.Refresh)
 	every(FollowBlocks, time.Second, snapshot.RefreshDeadline, r.Blocks.Refresh)
 	every(FollowGrants, time.Second, choreDeadline, r.Grants.Sync)
+	// Less often, since it lists every certificate.
+	every(FollowMailCA, 5*time.Second, snapshot.RefreshDeadline, r.MailCA.Sync)
 	every(FollowHeads, time.Second, choreDeadline, r.headsFollower())
 	every(FollowForks, time.Second, choreDeadline, r.Gate.SyncForks)
 	every(FollowSettings, time.Second, snapshot.RefreshDeadline, r.followSettings)

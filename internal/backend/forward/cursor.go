@@ -36,7 +36,7 @@ func (c cursor) Merge(other cursor) cursor {
 func openCursor(log auditlog.Archive, gate *state.Gate, name string) *cursorDocument {
 	return state.NewSealed(gate, state.SealedRules[cursor]{
 		// It changes every second, and losing it loses nothing.
-		Rules:       state.Rules[cursor]{Name: store.Name("copy-" + name), Unmirrored: true},
+		Rules:       state.Rules[cursor]{Name: store.Name("copy-" + name), Unmirrored: true, Harmless: true},
 		IfLost:      state.BeginAnew,
 		WasUnsealed: true,
 		Upgrade:     func(c *cursor) error { return c.upgrade(log) },

@@ -10,7 +10,8 @@ import (
 
 // Combine returns one ring for each keyring among backups, in whatever order they are named.
 // The latest backup of a keyring has the last word. An earlier one may be a clone's, so it
-// adds keys and disables, but it enables nothing and promotes no key that the later one has.
+// adds keys and disables, but it enables nothing, promotes no key that the later one has, and
+// does not take the primary out of its HSM or KMS.
 func Combine(backups []*Ring) (combined []*Ring) {
 	latestFirst := slices.SortedFunc(slices.Values(backups), func(a, b *Ring) int {
 		return cmp.Or(b.backedUp().Compare(a.backedUp()), compareAge(b, a))
@@ -31,7 +32,7 @@ func Combine(backups []*Ring) (combined []*Ring) {
 			theirs.yieldTo(later)
 			theirs.undoDestruction(later)
 		}
-		combined[i] = combined[i].Merge(earlier)
+		combined[i] = combined[i].mergeKeepingDevice(earlier)
 	}
 	return combined
 }

@@ -72,6 +72,10 @@ func compareKeysGone(d *state.Difference, old, v Version) {
 func compareKey(d *state.Difference, old, v Version, key Material) {
 	subject := Subject(v.ID)
 	oldKey, held := old.find(key)
+	if !held && old.isDecided(destroy, key) && v.InUse(key) {
+		d.AddWidening(state.KeyAdded, subject, "%s", describeNewKey(old, v, key))
+		return
+	}
 	if !held {
 		d.Add(state.KeyAdded, subject, "%s", describeNewKey(old, v, key))
 		return

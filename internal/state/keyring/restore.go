@@ -53,14 +53,20 @@ func (r *Ring) Restore(now time.Time, backup *Ring, origin Origin) error {
 	if err != nil {
 		return err
 	}
-	merged := r.Merge(offer)
-	if r.Primary().Resident != "" && merged.Primary().Resident == "" {
-		offer.forgetPromotions()
-		merged = r.Merge(offer)
-	}
+	merged := r.mergeKeepingDevice(offer)
 	merged.keepDisabled(r, now)
 	*r = *merged
 	return nil
+}
+
+// mergeKeepingDevice has offer's keys only unwrap if the primary would leave its HSM or KMS.
+func (r *Ring) mergeKeepingDevice(offer *Ring) *Ring {
+	merged := r.Merge(offer)
+	if r.Primary().Resident != "" && merged.Primary().Resident == "" {
+		offer.forgetPromotions()
+		return r.Merge(offer)
+	}
+	return merged
 }
 
 // offerOf returns what r may take from a backup.

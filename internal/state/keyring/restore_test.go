@@ -273,4 +273,22 @@ func TestEnableOutweighsAnotherCopysDestruction(t *testing.T) {
 			t.Errorf("version 1 is %s, want %s", got, want)
 		}
 	}
+	if revival := keyring.Compare(destroyed, destroyed.Merge(enabled)); len(revival) != 1 || !revival[0].Widens {
+		t.Errorf("the key comes back into use as %+v", revival)
+	}
+}
+
+func TestEarlierBackupLeavesThePrimaryInItsDevice(t *testing.T) {
+	t.Parallel()
+	ours := newRing(t)
+	_, err := ours.Rotate(epoch, residentKey(), 0)
+	must(t, err)
+	clones := clone(ours)
+	rotate(t, clones, epoch.Add(time.Minute))
+	clones.MarkBackedUp(epoch.Add(time.Minute))
+	ours.MarkBackedUp(epoch.Add(time.Hour))
+	combined := keyring.Combine([]*keyring.Ring{clones, ours})[0]
+	if want := []keyring.State{keyring.Enabled, keyring.Primary, keyring.Enabled}; !slices.Equal(states(combined), want) {
+		t.Errorf("got %v, want %v", states(combined), want)
+	}
 }
