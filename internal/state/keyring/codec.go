@@ -6,6 +6,8 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"slices"
+	"time"
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
@@ -143,7 +145,13 @@ func (codec) Merge(a, b Ring) (Ring, error) {
 	return *a.Merge(&b), nil
 }
 
+// Digest leaves out when each version changed. That time goes back with the clock, and an
+// older copy would then seem to have news.
 func (codec) Digest(ring Ring) (state.Digest, error) {
+	ring.Versions = slices.Clone(ring.Versions)
+	for i := range ring.Versions {
+		ring.Versions[i].Changed = time.Time{}
+	}
 	plain, err := ring.Marshal()
 	return sha256.Sum256(plain.Reveal()), err
 }

@@ -6,6 +6,7 @@ import (
 
 	"kacls/internal/core/custody"
 	"kacls/internal/core/envelope"
+	"kacls/internal/state"
 )
 
 // Relocate is [Keeper.Relocate] for a key that needs no device.
@@ -23,3 +24,6 @@ func Relocate(ring *Ring, id envelope.VersionID, to custody.URI, now time.Time) 
 	ring.deriveStates()
 	return nil
 }
+
+// DigestOf is how the gate tells copies apart.
+func DigestOf(ring *Ring) (state.Digest, error) { return codec{}.Digest(*ring) }

@@ -157,3 +157,19 @@ func TestBlobOfALostKeyIsNotCalledDamaged(t *testing.T) {
 		}
 	}
 }
+
+func TestOlderCopyHasNoNewsAfterTheClockWentBack(t *testing.T) {
+	t.Parallel()
+	older := newRing(t)
+	rotate(t, older, epoch.Add(time.Hour))
+	newer := clone(older)
+	must(t, newer.Disable(1, epoch))
+	must(t, newer.Enable(1, epoch))
+	want, err := keyring.DigestOf(newer.Clone())
+	must(t, err)
+	got, err := keyring.DigestOf(newer.Merge(older))
+	must(t, err)
+	if got != want {
+		t.Error("the older copy adds something, and would pass for a clone's")
+	}
+}
