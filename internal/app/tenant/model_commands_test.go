@@ -90,7 +90,9 @@ func (m *model) decide(t *rapid.T) {
 			case undone:
 				h.undo(h.deciding(disabled, keys...))
 			default:
-				h[&event{kind: destroyed, keys: keys}] = true
+				for _, key := range keys {
+					h[&event{kind: destroyed, keys: []string{key}}] = true
+				}
 			}
 		})
 	})

@@ -141,7 +141,10 @@ func (r *Ring) Destroy(id envelope.VersionID, now time.Time) error {
 	if err != nil {
 		return err
 	}
-	v.decide(newDecision(destroy, now, v.Keys()...))
+	// One decision each, so that a restore of one key leaves its twins destroyed.
+	for _, key := range v.Keys() {
+		v.decide(newDecision(destroy, now, key))
+	}
 	v.setKeys(nil)
 	v.Changed = now
 	r.deriveStates()

@@ -292,3 +292,22 @@ func TestEarlierBackupLeavesThePrimaryInItsDevice(t *testing.T) {
 		t.Errorf("got %v, want %v", states(combined), want)
 	}
 }
+
+func TestRestoreOfOneKeyLeavesItsTwinDestroyed(t *testing.T) {
+	t.Parallel()
+	ring := newRing(t)
+	other := clone(ring)
+	rotate(t, ring, epoch)
+	rotate(t, other, epoch)
+	saved := clone(ring)
+	ring = ring.Merge(other)
+	rotate(t, ring, epoch)
+	must(t, ring.Disable(2, epoch))
+	older := clone(ring)
+	must(t, ring.Destroy(2, epoch.Add(keyring.DestroyAfter)))
+
+	restore(t, ring, epoch.Add(keyring.DestroyAfter), saved)
+	if v, _ := ring.Merge(older).Version(2); len(v.Keys()) != 1 {
+		t.Errorf("version 2 has %d keys, want the one that was restored", len(v.Keys()))
+	}
+}
