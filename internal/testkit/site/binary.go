@@ -1,13 +1,16 @@
 package site
 
 import (
+	"flag"
 	"fmt"
 	"io/fs"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
 	"runtime/debug"
 	"slices"
+	"strconv"
 	"sync"
 	"testing"
 
@@ -19,6 +22,11 @@ var buildDir string
 
 // Main runs the tests, and then removes the program and the database that they shared.
 func Main(m *testing.M) {
+	// These tests mostly wait for a service's next look, so more can run than there are
+	// processors. The command line is parsed later, and so overrides this.
+	if err := flag.Set("test.parallel", strconv.Itoa(max(6, runtime.GOMAXPROCS(0)))); err != nil {
+		panic(err)
+	}
 	var err error
 	if buildDir, err = os.MkdirTemp("", "kacls-e2e-"); err != nil {
 		fmt.Fprintln(os.Stderr, err)
